@@ -25,7 +25,7 @@ _FLAGS = {
 
 
 def reads_recordings(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the flags in place of its last parameter, ``reading``, which gets those set."""
+    """Give a command the flags in place of its parameter ``reading``, which gets those set."""
 
     @functools.wraps(command)
     def with_flags(*arguments: Any, **options: Any) -> None:
