@@ -102,11 +102,11 @@ def long_recording(model: Any, dataset: Dataset, hours: float) -> list[str]:
     peaks = []
     for length in (count // 10, count):
         tracemalloc.start()
-        model.estimate_parts(pieces(length))
+        list(model.estimate_parts(pieces(length)))
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     start = time.process_time()
-    model.estimate_parts(pieces(count))
+    list(model.estimate_parts(pieces(count)))
     spent, seconds = time.process_time() - start, count * len(piece) / rate
     return [
         f"{seconds / 3600:.3g}",

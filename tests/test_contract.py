@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import subprocess
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pytest
 
 import mlse
 from mlse.api.methods import METHODS
+from mlse.core.results import joined
 from mlse.estimators.generators.model_ukf import settings_from_card
 from tests.api.scans import BAD_SCAN, BLIND_SCAN, PHASORS, SCADA, scan_table
 from tests.estimators.inertia.example import example as inertia_net
@@ -120,6 +122,27 @@ def test_stepping_gives_the_numbers_of_estimate(example):
         rtol=1e-9,
         atol=1e-12,
     )
+
+
+def test_a_recording_in_parts_gives_the_numbers_of_the_whole(example, monkeypatch):
+    estimator, table = example
+    expected = estimator.estimate(table).to_table()
+    cuts = [0, len(table) // 2, len(table) // 2 + 1, len(table)]
+    monkeypatch.setattr("mlse.core.parts._BLOCK_CELLS", 100)
+    found = joined(list(estimator.estimate_parts(table.iloc[a:b] for a, b in pairwise(cuts))))
+    pd.testing.assert_frame_equal(found.to_table(), expected, rtol=1e-9, atol=1e-12)
+    with pytest.raises(mlse.Error, match=r"backwards|not after"):
+        list(estimator.estimate_parts([table, table]))
+
+
+@pytest.mark.parametrize("example", [*STATIC, "completion", "fase"], indirect=True)
+def test_wrong_units_are_refused_after_an_empty_first_frame(example):
+    estimator, table = example
+    volts = table.filter(regex=r"\.vm_pu$")
+    first, second = table.assign(**(volts * 230)).to_dict("records")[:2]
+    state, _ = estimator.step(estimator.initial_state(), {"time": first["time"]})
+    with pytest.raises(mlse.Error, match="look like kV"):
+        estimator.step(state, second)
 
 
 def test_the_truth_is_never_read(example):

@@ -112,3 +112,22 @@ class Estimate:
         if not all(kept := [not name.endswith(_BARLESS) for name in names]):
             names, pairs = list(compress(names, kept)), pairs[:, kept]
         return pd.concat([self.time, pd.DataFrame(pairs, columns=names), words], axis="columns")
+
+
+def joined(parts: Sequence[Estimate]) -> Estimate:
+    """Estimates of the same channels, one below the other."""
+    first, *others = parts
+    if not others:
+        return first
+    return Estimate(
+        time=np.concatenate([part._time for part in parts]),
+        channels=first._channels,
+        values=np.concatenate([part._values for part in parts]),
+        std=np.concatenate([part._std for part in parts]),
+        status=np.concatenate([part._status for part in parts]),
+        rejected=[names for part in parts for names in part._rejected],
+        elements={
+            name: np.concatenate([part._elements[name] for part in parts])
+            for name in first._elements
+        },
+    )

@@ -1,6 +1,6 @@
 """The estimator over all machines: tables and frames in, estimates out."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from mlse.core.channels import GEN_INPUTS, GEN_STATES, GEN_TERMINAL, STD, gen_ch
 from mlse.core.clock import Clock, check_frame_rate, skipped_frames
 from mlse.core.errors import TableError, listing
 from mlse.core.frames import frame_cells
+from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status, worst_status
 from mlse.core.tables import as_table, columns, elapsed, times
 from mlse.estimators.generators.dynamics import DELTA, ESTIMATED, SLIP
@@ -79,7 +80,7 @@ class FleetState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fleet:
+class Fleet(InParts):
     """Independent filters, one per machine, on a common clock."""
 
     machines: tuple[Machine, ...]
@@ -95,14 +96,17 @@ class Fleet:
     def inputs(self) -> tuple[str, ...]:
         return tuple(np.array(self._channels)[np.isfinite(self._std).ravel()].tolist())
 
-    def estimate(self, table: pd.DataFrame) -> Estimate:
-        table = as_table(table)
-        self._check_columns(table.columns)
-        time = times(table)
-        check_frame_rate(elapsed(time, time[0]), self.frame_rate)
-        cells = columns(table, self._columns)
-        self._check_voltages(cells[:, : len(self._channels) : READINGS])
-        return self._advance(self.initial_state(), time, cells)[1]
+    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
+        state = self.initial_state()
+        for table in map(as_table, tables):
+            time, cells = times(table), columns(table, self._columns)
+            if state.clock.rows == 0:
+                self._check_columns(table.columns)
+                check_frame_rate(elapsed(time, time[0]), self.frame_rate)
+                self._check_voltages(cells[:, : len(self._channels) : READINGS])
+            for rows in blocks(len(time), len(self._columns)):
+                state, estimate = self._advance(state, time[rows], cells[rows])
+                yield estimate
 
     def initial_state(self) -> FleetState:
         return FleetState((MachineState(),) * len(self.machines), Clock(), None)

@@ -1,6 +1,6 @@
 """``gp-ukf``: the filter on learned dynamics, and its place in a model file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from mlse.core.arrays import Floats, frozen
 from mlse.core.errors import ModelFileError
 from mlse.core.estimator import ModelRecord
+from mlse.core.parts import InParts
 from mlse.core.results import Estimate
 from mlse.estimators.generators import dynamics as d
 from mlse.estimators.generators.fleet import (
@@ -29,13 +30,13 @@ METHOD_VERSION = 1
 
 
 @dataclass(frozen=True)
-class GpUkf:
+class GpUkf(InParts):
     record: ModelRecord = field(repr=False)
     fleet: Fleet = field(repr=False)
     method = METHOD
 
-    def estimate(self, table: pd.DataFrame) -> Estimate:
-        return self.fleet.estimate(table)
+    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
+        return self.fleet.estimate_parts(tables)
 
     def initial_state(self) -> FleetState:
         return self.fleet.initial_state()

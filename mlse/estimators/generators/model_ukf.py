@@ -1,6 +1,6 @@
 """``model-ukf``: the filter of ``gp-ukf`` on the sixth-order equations, with known parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
@@ -12,9 +12,9 @@ from mlse.core.channels import ID_PATTERN
 from mlse.core.clock import frame_rate_of
 from mlse.core.errors import DatasetError, SettingsError
 from mlse.core.machines import MachineParameters
+from mlse.core.parts import InParts, opening
 from mlse.core.results import Estimate
 from mlse.core.settings import Settings, merge
-from mlse.core.tables import as_table, elapsed, times
 from mlse.estimators.generators.dynamics import ESTIMATED, NEXT
 from mlse.estimators.generators.fleet import Fleet, FleetState, Machine
 from mlse.estimators.generators.genrou import genrou_dynamics
@@ -43,16 +43,15 @@ class ModelUkfSettings(Settings):
 
 
 @dataclass(frozen=True)
-class ModelUkf:
+class ModelUkf(InParts):
     settings: ModelUkfSettings
     _fleet: Fleet | None = field(repr=False)
     method = "model-ukf"
 
-    def estimate(self, table: pd.DataFrame) -> Estimate:
-        table = as_table(table)
-        time = times(table)
-        fleet = self._fleet or _fleet(self.settings, frame_rate_of(elapsed(time, time[0])))
-        return fleet.estimate(table)
+    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
+        seconds, tables = opening(tables)
+        fleet = self._fleet or _fleet(self.settings, frame_rate_of(seconds))
+        return fleet.estimate_parts(tables)
 
     def initial_state(self) -> FleetState:
         return self._stepper().initial_state()

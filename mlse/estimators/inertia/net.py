@@ -14,8 +14,9 @@ from mlse.core.clock import check_frame_rate
 from mlse.core.errors import ModelFileError, SettingsError, TableError, listing
 from mlse.core.estimator import ModelRecord
 from mlse.core.frames import frame_cells
+from mlse.core.parts import InParts, blocks, opening
 from mlse.core.results import Estimate, Status
-from mlse.core.tables import as_table, columns, elapsed, times
+from mlse.core.tables import as_table, columns, times
 from mlse.estimators.inertia.features import (
     FILTERS,
     MODAL_BANDS,
@@ -32,7 +33,6 @@ from mlse.estimators.inertia.spectra import BANDS, FEWEST_FRAMES, Analyser, Spec
 METHOD = "inertia-net"
 METHOD_VERSION = 1
 
-_BLOCK_ROWS = 8192
 _OFF_NOMINAL = 0.05
 # Training loses no more frequency channels than this, short of all but the machines' own.
 _FEWEST_LIVE = 0.1
@@ -53,7 +53,7 @@ class _Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InertiaNet:
+class InertiaNet(InParts):
     record: ModelRecord = field(repr=False)
     features: Features = field(repr=False)
     network: Network = field(repr=False)
@@ -109,24 +109,27 @@ class InertiaNet:
         lengths = {"frames": round(seconds * rate), "hop": max(round(hop_s * rate), 1)}
         return from_record(replace(self.record, parameters={**self.record.parameters, **lengths}))
 
-    def estimate(self, table: pd.DataFrame) -> Estimate:
+    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
         """A row per window, stamped with the time of its last frame."""
-        return self.estimate_parts([table])
-
-    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Estimate:
-        """``estimate`` of one recording that comes in pieces, of which one at a time is held."""
-        state, rows = self.initial_state(), []
-        for time, cells in self._blocks(tables):
-            state, found = self._advance(state, time, cells)
-            rows += found
-        if not rows:
+        seconds, tables = opening(tables)
+        state, inputs, windows = self.initial_state(), self.record.inputs, 0
+        for table in map(as_table, tables):
+            if state.held.clock.rows == 0:
+                self._check_columns(table.columns)
+                check_frame_rate(seconds, self.slider.frame_rate)
+            time = times(table)
+            for block in blocks(len(time), len(inputs)):
+                state, rows = self._advance(state, time[block], columns(table.iloc[block], inputs))
+                if rows:
+                    windows += len(rows)
+                    yield self._result(rows)
+        if not windows:
             frames, rate = state.held.newest + 1, self.slider.frame_rate
             raise TableError(
                 f"The recording lasts {frames / rate:.4g} s ({frames} frames), but a window is "
                 f"{self.window_s:.4g} s ({self.slider.frames} frames). "
                 "Give a longer recording, or train a model with a shorter window_s."
             )
-        return self._result(rows)
 
     def initial_state(self) -> NetState:
         return NetState(Held(), on_nominal=False)
@@ -140,17 +143,6 @@ class InertiaNet:
             self._check_columns(frame)
         state, rows = self._advance(state, *frame_cells(frame, inputs, len(inputs), number))
         return state, self._result(rows) if rows else None
-
-    def _blocks(self, tables: Iterable[pd.DataFrame]) -> Iterator[tuple[NDArray[Any], Floats]]:
-        for number, given in enumerate(tables):
-            table = as_table(given)
-            time = times(table)
-            if number == 0:
-                self._check_columns(table.columns)
-                check_frame_rate(elapsed(time[:_BLOCK_ROWS], time[0]), self.slider.frame_rate)
-            for start in range(0, len(table), _BLOCK_ROWS):
-                rows = slice(start, start + _BLOCK_ROWS)
-                yield time[rows], columns(table.iloc[rows], self.record.inputs)
 
     def _advance(
         self, state: NetState, time: NDArray[Any], cells: Floats

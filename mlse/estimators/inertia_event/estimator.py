@@ -1,6 +1,6 @@
 """``inertia-event``: the system's inertia, a row for each disturbance in a recording."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +13,7 @@ from mlse.core.channels import gen_channels, parse_column
 from mlse.core.clock import check_frame_rate, frame_rate_of
 from mlse.core.errors import SettingsError, TableError, listing
 from mlse.core.frames import frame_cells
+from mlse.core.parts import InParts, blocks, opening
 from mlse.core.results import Estimate
 from mlse.core.settings import resolve
 from mlse.core.tables import as_table, columns, elapsed, times
@@ -32,7 +33,6 @@ OUTPUTS = ("system.all.h_s", "system.all.energy_mws")
 # A window is the frames before, a slot in which the onset is sought, and the frames after.
 _BEFORE_S, _SLOT_S, _AFTER_S = 2.0, 0.5, 3.0
 _FEWEST_FRAMES_PER_S = 10
-_BLOCK_ROWS = 8192
 _OFF_NOMINAL = 0.1
 _MOST_VOLTAGE_PU = 2.0
 
@@ -46,7 +46,7 @@ class EventState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InertiaEvent:
+class InertiaEvent(InParts):
     settings: InertiaEventSettings
     method = "inertia-event"
 
@@ -58,25 +58,27 @@ class InertiaEvent:
         values = trip | self.settings.model_dump(exclude_none=True)
         return type(self)(resolve(InertiaEventSettings, values, f"Scenario {card.get('name')}"))
 
-    def estimate(self, table: pd.DataFrame) -> Estimate:
+    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
         """A row per disturbance, stamped with its window's last frame; one failed row if none."""
-        table = as_table(table)
-        time, state = times(table), EventState(channels=self._channels(table.columns))
-        opening = elapsed(time[:_BLOCK_ROWS], time[0])
-        slider = _slider(self.settings.frame_rate or frame_rate_of(opening))
-        check_frame_rate(opening, slider.frame_rate)
-        rows: list[tuple[Any, Answer]] = []
-        for start in range(0, len(table), _BLOCK_ROWS):
-            block = slice(start, start + _BLOCK_ROWS)
-            cells = columns(table.iloc[block], state.channels)
-            state, found = self._advance(slider, state, time[block], cells)
-            rows += found
+        seconds, tables = opening(tables)
+        slider = _slider(self.settings.frame_rate or frame_rate_of(seconds))
+        check_frame_rate(seconds, slider.frame_rate)
+        state = EventState()
+        for table in map(as_table, tables):
+            state = state._replace(channels=state.channels or self._channels(table.columns))
+            time = times(table)
+            for block in blocks(len(time), len(state.channels)):
+                cells = columns(table.iloc[block], state.channels)
+                state, rows = self._advance(slider, state, time[block], cells)
+                if rows:
+                    yield _result(rows)
         if (frames := state.held.newest + 1) < slider.frames:
             raise TableError(
                 f"The recording lasts {frames / slider.frame_rate:.3g} s. Give one with "
                 f"{_BEFORE_S:g} s before the disturbance and {_SLOT_S + _AFTER_S:g} s after it."
             )
-        return _result(rows or [(time[-1], Answer())])
+        if np.isinf(state.last_event_s):
+            yield _result([(time[-1], Answer())])
 
     def initial_state(self) -> EventState:
         self._stepper()

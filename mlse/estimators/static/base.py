@@ -1,7 +1,7 @@
 """What every estimator of bus voltages shares: tables and frames in, scans, estimates out."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,11 +13,12 @@ from mlse.core.arrays import Floats, Integers
 from mlse.core.clock import check_follows, intervals_s
 from mlse.core.errors import TableError
 from mlse.core.frames import frame_cells
+from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status
 from mlse.core.tables import as_table, columns, times
 from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.scans import Layout, Scan
-from mlse.estimators.static.units import MOST_VOLTAGE, check_units
+from mlse.estimators.static.units import MOST_VOLTAGE, check_units, count_read
 from mlse.grid.channels import all_channels
 from mlse.grid.network import BusKind, Grid
 from mlse.numerics.threads import one_thread
@@ -41,10 +42,12 @@ class ScanState(NamedTuple):
     rows: int = 0
     time: Any = None
     kept: Any = None
+    checked: int = 0
+    """The most channels whose units were checked together."""
 
 
 @dataclass(frozen=True)
-class VoltageEstimator(ABC):
+class VoltageEstimator(InParts):
     method: str
     grid: Grid
 
@@ -66,11 +69,17 @@ class VoltageEstimator(ABC):
     def _row(self, scan: Scan, elapsed_s: float, kept: Any) -> tuple[Row, Any]:
         """``kept`` is what the last scan returned beside its row, and None at first."""
 
-    def estimate(self, table: pd.DataFrame) -> Estimate:
-        table = as_table(table)
-        layout = self._layout(tuple(table.columns.tolist()))
-        self._check_channels(layout)
-        return self._advance(ScanState(), times(table), layout, columns(table, layout.names))[1]
+    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
+        state = ScanState()
+        for table in map(as_table, tables):
+            layout = self._layout(tuple(table.columns.tolist()))
+            if not state.rows:
+                self._check_channels(layout)
+            time, cells = times(table), columns(table, layout.names)
+            state = self._admit(state, time, layout, cells)
+            for rows in blocks(len(time), len(self._channels)):
+                state, estimate = self._advance(state, time[rows], layout, cells[rows])
+                yield estimate
 
     def initial_state(self) -> ScanState:
         return ScanState()
@@ -81,8 +90,17 @@ class VoltageEstimator(ABC):
             raise TableError("The state is not this estimator's. Begin with initial_state().")
         layout = self._layout(tuple(frame))
         time, cells = frame_cells(frame, layout.names, len(layout.rows), state.rows + 1)
+        return self._advance(self._admit(state, time, layout, cells), time, layout, cells)
+
+    def _admit(
+        self, state: ScanState, time: NDArray[Any], layout: Layout, cells: Floats
+    ) -> ScanState:
         check_follows(time, state.time, state.rows + 1)
-        return self._advance(state, time, layout, cells)
+        readings = cells[:, : len(layout.rows)]
+        if self._yardstick is None or (read := count_read(readings)) <= state.checked:
+            return state
+        check_units(self._yardstick, layout, readings)
+        return state._replace(checked=read)
 
     def _check_channels(self, layout: Layout) -> None:
         if not layout.channels:
@@ -95,8 +113,6 @@ class VoltageEstimator(ABC):
     def _advance(
         self, state: ScanState, time: NDArray[Any], layout: Layout, cells: Floats
     ) -> tuple[ScanState, Estimate]:
-        if not state.rows and layout.channels and self._yardstick is not None:
-            check_units(self._yardstick, layout, cells[:, : len(layout.rows)])
         values, std = np.full((2, len(time), len(self._channels)), np.nan)
         status, rejected = np.full(len(time), Status.FAILED), []
         names, kept = all_channels(self.grid), state.kept
@@ -118,7 +134,7 @@ class VoltageEstimator(ABC):
             status=status,
             rejected=rejected,
         )
-        return ScanState(state.rows + len(time), time[-1], kept), estimate
+        return ScanState(state.rows + len(time), time[-1], kept, state.checked), estimate
 
     def _least_status(self, values: Floats, dropped: bool) -> Status:
         voltages = values[: 2 * len(self.grid.bus_ids)].reshape(-1, 2)

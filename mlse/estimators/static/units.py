@@ -99,6 +99,11 @@ def check_units(model: NetworkModel, layout: Layout, cells: Floats) -> None:
         refuse(angles, "The voltage angles look like radians, not degrees.")
 
 
+def count_read(cells: Floats) -> int:
+    """How many channels have a reading. A stream's first frames may have few, or none."""
+    return int(np.isfinite(cells).any(axis=0).sum())
+
+
 def _always(cells: Floats, holds: Callable[[Floats], object]) -> bool:
     """Whether every scan's readings pass a test. An odd hour must not condemn a table."""
     return all(holds(row[read]) for row in cells if (read := np.isfinite(row)).any())

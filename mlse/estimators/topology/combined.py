@@ -1,6 +1,6 @@
 """A static method on the estimated topology: each frame's grid is the one its substations make."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -13,13 +13,14 @@ from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.channels import STD, TIME
 from mlse.core.errors import GridError, TableError
 from mlse.core.frames import frame_cells
+from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status, worst_status
 from mlse.core.tables import as_table, columns, times
 from mlse.estimators.static.base import ScanState, VoltageEstimator
 from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.scans import Layout, layout_of
 from mlse.estimators.static.settings import StaticSettings
-from mlse.estimators.static.units import MOST_VOLTAGE, check_units
+from mlse.estimators.static.units import MOST_VOLTAGE, check_units, count_read
 from mlse.estimators.topology.estimator import Topology, TopologySettings
 from mlse.estimators.topology.evidence import DEAD_VOLTAGE
 from mlse.estimators.topology.merging import merged
@@ -44,6 +45,8 @@ class _State(NamedTuple):
     solver: VoltageEstimator | None = None
     solved: ScanState = ScanState()
     """That solver's state, which is of no use on another grid."""
+    checked: int = 0
+    """The most channels whose units were checked together."""
 
 
 class _Readings(NamedTuple):
@@ -86,7 +89,7 @@ class _Attempt(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class OnLayout:
+class OnLayout(InParts):
     method: str
     grid: Grid
     layout: StationLayout
@@ -95,17 +98,25 @@ class OnLayout:
     _build: Build = field(repr=False)
     _ties: Ties = field(repr=False)
 
-    def estimate(self, table: pd.DataFrame) -> Estimate:
-        table = as_table(table)
-        nodes, meters = self._columns(tuple(table.columns.tolist()))
-        if not meters.channels and not any(name.startswith("node.") for name in nodes):
-            raise TableError(
-                f"The table has no reading of the grid {self.grid.name}, nor a node's voltage. "
-                f"Name the columns like {all_channels(self.grid)[0]} or {self._phasors[0]}."
-            )
-        found = self.topology.estimate(table)
-        cells = columns(table, self._names(meters))
-        return self._advance(self.initial_state(), times(table), found, meters, cells)[1]
+    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
+        state = self.initial_state()
+        for table in map(as_table, tables):
+            nodes, meters = self._columns(tuple(table.columns.tolist()))
+            if not (state.rows or meters.channels or any(n.startswith("node.") for n in nodes)):
+                raise TableError(
+                    f"The table has no reading of the grid {self.grid.name}, nor a node's voltage. "
+                    f"Name the columns like {all_channels(self.grid)[0]} or {self._phasors[0]}."
+                )
+            own = self.topology.columns_in(table, first=not state.rows)
+            time, own_cells = times(table), columns(table, own.names)
+            cells = columns(table, self._names(meters))
+            for rows in blocks(len(time), len(self._channels)):
+                memory, found = self.topology.advance(
+                    state.topology, time[rows], own, own_cells[rows]
+                )
+                state = self._admit(state, meters, cells)._replace(topology=memory)
+                state, estimate = self._advance(state, time[rows], found, meters, cells[rows])
+                yield estimate
 
     def initial_state(self) -> _State:
         return _State(self.topology.initial_state())
@@ -117,7 +128,8 @@ class OnLayout:
         meters = self._columns(tuple(frame))[1]
         names = self._names(meters)
         time, cells = frame_cells(frame, names, len(names) // 2, state.rows + 1)
-        return self._advance(state._replace(topology=memory), time, found, meters, cells)
+        state = self._admit(state, meters, cells)._replace(topology=memory)
+        return self._advance(state, time, found, meters, cells)
 
     def _columns(self, names: tuple[str, ...]) -> tuple[tuple[str, ...], Layout]:
         return columns_of(self.layout, names).names, layout_of(self.grid, names, self.settings.std)
@@ -130,8 +142,6 @@ class OnLayout:
         self, state: _State, time: NDArray[Any], found: Estimate, meters: Layout, cells: Floats
     ) -> tuple[_State, Estimate]:
         read, stated = np.split(cells, 2, axis=1)
-        if not state.rows and self.settings.check_units:
-            self._check_units(meters, read)
         node_std = self.topology.settings.tve / 3.0 * np.array([1.0, np.degrees(1.0)])
         usual = np.r_[np.tile(node_std, len(self.layout.nodes)), meters.default_std]
         names, stated = (
@@ -275,6 +285,13 @@ class OnLayout:
         empty = np.isnan(nodes[0]).any(axis=1) & ~wired.dead[wired.buses[tied]]
         parts = (found[:, :buses], found[:, size : size + buses], found[:, 2 * size :], nodes)
         return np.concatenate(parts, axis=1).reshape(2, -1), bool(empty.any())
+
+    def _admit(self, state: _State, meters: Layout, cells: Floats) -> _State:
+        read = cells[:, : cells.shape[1] // 2]
+        if not self.settings.check_units or (count := count_read(read)) <= state.checked:
+            return state
+        self._check_units(meters, read)
+        return state._replace(checked=count)
 
     def _check_units(self, meters: Layout, read: Floats) -> None:
         """Against the case as it stands, which a few split substations do not move far."""

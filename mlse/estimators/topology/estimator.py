@@ -1,6 +1,6 @@
 """``topology``: each node's bus, each breaker's chance of being closed, and the wrong reports."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -14,6 +14,7 @@ from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.clock import check_follows, intervals_s
 from mlse.core.errors import TableError
 from mlse.core.frames import frame_cells
+from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status, worst_status
 from mlse.core.settings import Settings
 from mlse.core.tables import as_table, columns, times
@@ -66,22 +67,29 @@ class _Verdict(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Topology:
+class Topology(InParts):
     settings: TopologySettings
     layout: StationLayout
     method: str = "topology"
 
-    def estimate(self, table: pd.DataFrame) -> Estimate:
-        table = as_table(table)
+    def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
+        state = self.initial_state()
+        for table in map(as_table, tables):
+            found = self.columns_in(table, first=not state.rows)
+            time, cells = times(table), columns(table, found.names)
+            for rows in blocks(len(time), len(self._channels)):
+                state, estimate = self.advance(state, time[rows], found, cells[rows])
+                yield estimate
+
+    def columns_in(self, table: pd.DataFrame, *, first: bool) -> Columns:
+        """The readings among a table's columns. A recording's first part must have some."""
         found = columns_of(self.layout, tuple(table.columns.tolist()))
-        if not found.readings:
+        if first and not found.readings:
             raise TableError(
                 "The table has no reading of this layout. Name the columns like "
                 f"node.{self.layout.nodes[0]}.vm_pu and node.{self.layout.nodes[0]}.va_deg."
             )
-        return self._advance(
-            self.initial_state(), times(table), found, columns(table, found.names)
-        )[1]
+        return found
 
     def initial_state(self) -> _Memory:
         nodes, none = len(self.layout.nodes), np.full(len(self.layout.breakers), np.nan)
@@ -93,12 +101,12 @@ class Topology:
             raise TableError("The state is not this estimator's. Begin with initial_state().")
         found = columns_of(self.layout, tuple(frame))
         time, cells = frame_cells(frame, found.names, found.readings, state.rows + 1)
-        check_follows(time, state.time, state.rows + 1)
-        return self._advance(state, time, found, cells)
+        return self.advance(state, time, found, cells)
 
-    def _advance(
+    def advance(
         self, memory: _Memory, time: NDArray[Any], found: Columns, cells: Floats
     ) -> tuple[_Memory, Estimate]:
+        check_follows(time, memory.time, memory.rows + 1)
         layout, settings = self.layout, self.settings
         values, rejected = np.empty((len(time), len(self._channels))), []
         codes = np.empty((len(time), len(layout.substations)), np.int64)

@@ -7,6 +7,7 @@ import pytest
 
 import mlse
 from mlse.api.models import from_record
+from mlse.core.results import joined
 from tests.estimators.inertia.example import FRAMES, MACHINES, RATE, WINDOW_S, recording, trained
 
 SYSTEM = "system.all.h_s"
@@ -72,7 +73,7 @@ def test_pieces_and_frames_give_the_numbers_of_the_whole(model, hop_s):
     assert expected["time"][0] == 30.0
     cuts = [0, 1, 120, 299, 300, 777, len(table)]
     pieces = map(lambda start, stop: table.iloc[start:stop], cuts, cuts[1:])
-    assert model.estimate_parts(pieces).to_table().equals(expected)
+    assert joined(list(model.estimate_parts(pieces))).to_table().equals(expected)
     state, rows = model.initial_state(), []
     for frame in table.to_dict("records"):
         state, row = model.step(state, frame)
@@ -85,7 +86,7 @@ def test_memory_does_not_grow_with_the_recording(model):
     for count in (2, 12):
         tracemalloc.start()
         pieces = (piece.assign(time=piece["time"] + 300.0 * i) for i in range(count))
-        assert len(model.with_window(WINDOW_S, 300.0).estimate_parts(pieces)) == count
+        assert sum(map(len, model.with_window(WINDOW_S, 300.0).estimate_parts(pieces))) == count
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
