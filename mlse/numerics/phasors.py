@@ -1,0 +1,125 @@
+"""Synchrophasors of sampled waveforms, as IEEE C37.118.1 defines them.
+
+x(t) = √2 |X| cos(2π f₀ t + ∠X). Each phasor is a least-squares fit over two cycles, under the
+triangular weights of the standard's P class. A fit, unlike a fixed filter, takes any sample times:
+several rates, lost samples, and a cycle that is no whole number of samples.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mlse.core.arrays import Complexes, Floats
+
+LEAST_SAMPLES_PER_CYCLE = 4
+_TURN = np.exp(2j * np.pi / 3)
+_SEQUENCES = np.array([[1, 1, 1], [1, _TURN, _TURN**2], [1, _TURN**2, _TURN]]) / 3
+# The window's own zeros take out those above.
+_HARMONICS = 7
+_WIDEST_GAP_CYCLES = 0.3
+_TRACKED = 0.25
+_BLOCK = 100_000
+
+
+def sequences(phases: Complexes) -> Complexes:
+    """Zero, positive and negative sequence (frames, 3) of phases A, B and C (frames, 3)."""
+    return phases @ _SEQUENCES.T
+
+
+def frame_times(seconds: Floats, nominal_hz: float) -> Floats:
+    """Each whole cycle of the clock with a cycle of samples on either side.
+
+    A record too short for that has one frame, in its middle; one under a cycle has none.
+    """
+    cycles = np.unique(np.rint(seconds * nominal_hz))
+    first, last = seconds[0] * nominal_hz, seconds[-1] * nominal_hz
+    inside = cycles[(cycles >= first + 1 - 1e-6) & (cycles <= last - 1 + 1e-6)]
+    if len(inside) == 0 and (last - first) * len(seconds) > 0.999 * (len(seconds) - 1):
+        inside = np.array([(first + last) / 2])
+    times: Floats = inside / nominal_hz
+    return times
+
+
+def tracked_phasors(
+    seconds: Floats,
+    samples: Floats,
+    frames: Floats,
+    nominal_hz: float,
+    leading: Callable[[Complexes], Complexes],
+) -> tuple[Complexes, Floats]:
+    """RMS phasors (frames, channels) of samples (times, channels) that share one frequency.
+
+    Also that frequency (frames,). ``leading`` gives the one phasor (frames,) that shows it best.
+    A phasor is NaN where its samples are too few.
+    """
+    hertz = np.full(len(frames), nominal_hz)
+    for _ in range(3):
+        found = _phasors(seconds, samples, frames, hertz, nominal_hz)
+        seen = frequency(leading(found), frames, nominal_hz)
+        known = np.abs(seen / nominal_hz - 1) < _TRACKED
+        if not known.any():
+            break
+        # A median, because a fault's jump in angle is no change of frequency.
+        padded = np.pad(np.interp(frames, frames[known], seen[known]), 4, mode="reflect")
+        steady = np.median(np.lib.stride_tricks.sliding_window_view(padded, 9), axis=1)
+        if np.abs(steady - hertz).max() < 1e-3 * nominal_hz:
+            break
+        hertz = steady
+    return found, hertz
+
+
+def frequency(phasor: Complexes, frames: Floats, nominal_hz: float) -> Floats:
+    """Hertz, from the turn of the angle between each frame and its neighbours."""
+    steps, turns = np.diff(frames), phasor[1:] * phasor[:-1].conj()
+    usable = (np.abs(turns) > 0) & (steps * nominal_hz < 1.5)
+    slips = np.where(usable, np.angle(turns) / (2 * np.pi * steps), 0.0)
+    total = np.pad(slips, (1, 0)) + np.pad(slips, (0, 1))
+    count = np.pad(usable, (1, 0)).astype(float) + np.pad(usable, (0, 1))
+    hertz: Floats = nominal_hz + total / np.where(count > 0, count, np.nan)
+    return hertz
+
+
+def _phasors(
+    seconds: Floats, samples: Floats, frames: Floats, hertz: Floats, nominal_hz: float
+) -> Complexes:
+    present = np.isfinite(samples)
+    if not present.all() and samples.shape[1] > 1:
+        apart = (column[:, None] for column in samples.T)
+        return np.hstack([_phasors(seconds, one, frames, hertz, nominal_hz) for one in apart])
+    ends = seconds[0], seconds[-1]
+    seconds, samples = seconds[present[:, 0]], samples[present[:, 0]]
+    found = np.full((len(frames), samples.shape[1]), np.nan, dtype=complex)
+    first, stop = np.searchsorted(seconds, [frames - 1 / hertz, frames + 1 / hertz])
+    enough = np.flatnonzero(stop - first >= LEAST_SAMPLES_PER_CYCLE)
+    if len(enough) == 0:
+        return found
+    spacing, width = np.gradient(seconds), int((stop - first).max())
+    for block in np.array_split(enough, min(len(enough), 1 + len(enough) * width // _BLOCK)):
+        rows = np.minimum(first[block, None] + np.arange(width), stop[block, None] - 1)
+        cycles = (seconds[rows] - frames[block, None]) * hertz[block, None]
+        count = (stop - first)[block]
+        weights = (1 - np.abs(cycles)) * spacing[rows] * (np.arange(width) < count[:, None])
+        low, high = (np.clip((end - frames[block]) * hertz[block], -1, 1) for end in ends)
+        gaps = np.diff(cycles, prepend=low[:, None], append=high[:, None]).max(axis=1)
+        kernels = _kernels(cycles, weights, high - low, count)
+        fitted = (kernels[:, None, :] @ samples[rows])[:, 0]
+        found[block] = np.where(gaps[:, None] <= _WIDEST_GAP_CYCLES, fitted, np.nan)
+    found *= np.exp(-2j * np.pi * nominal_hz * frames)[:, None]
+    return found
+
+
+def _kernels(cycles: Floats, weights: Floats, spans: Floats, counts: Floats) -> Complexes:
+    """What multiplies each window's samples (frames, width) to give its fundamental."""
+    orders = np.arange(1, _HARMONICS + 1)
+    turn = np.exp(2j * np.pi * cycles)
+    waves = np.cumprod(np.repeat(turn[..., None], _HARMONICS, axis=-1), axis=-1)
+    # A harmonic near half the sampling rate would be taken for a lower one.
+    waves *= ((orders == 1) | (2 * orders + 1.5 <= (counts / spans)[:, None]))[:, None, :]
+    # The slope is a fault current's decaying offset. In one cycle it looks like the harmonics.
+    slope = cycles * (spans > 1.5)[:, None]
+    basis = np.dstack([waves.view(np.float64), np.ones_like(cycles), slope])
+    weighted = basis * (weights / weights.sum(axis=1, keepdims=True))[..., None]
+    normal = weighted.mT @ basis + 1e-10 * np.eye(basis.shape[-1])
+    parts = weighted @ np.linalg.inv(normal)[..., :2]
+    kernels: Complexes = (parts[..., 0] - 1j * parts[..., 1]) / np.sqrt(2)
+    return kernels
