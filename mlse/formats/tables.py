@@ -1,33 +1,37 @@
 """Reading and writing tables."""
 
-import csv
 import gzip
-import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from mlse.core.cells import try_floats
 from mlse.core.channels import TIME
-from mlse.core.errors import OutputError, TableError, listing
+from mlse.core.errors import TableError, listing
 from mlse.core.headers import VALUE, VALUE_STD
-from mlse.core.layout import WIDE, is_float, layout_of
-from mlse.core.stacking import assembled, float_block
-from mlse.core.tables import as_table, times
-from mlse.formats.atomic import atomic_file
+from mlse.core.layout import layout_of
+from mlse.core.stacking import assembled
+from mlse.core.tables import as_table
 from mlse.formats.decimals import with_decimal_points
 from mlse.formats.delimited import Cells, find_header, parse_delimited
-from mlse.formats.outputs import check_output_file
-from mlse.formats.parquet import read_parquet, write_parquet
+from mlse.formats.parquet import read_parquet
+from mlse.formats.table_writing import SUFFIXES, table_writer, write_csv, write_table
 from mlse.formats.text import decode
 
-SUFFIXES = (".csv", ".csv.gz", ".parquet")
+__all__ = [
+    "SUFFIXES",
+    "blaming",
+    "looks_like_table",
+    "read_table",
+    "table_in",
+    "table_writer",
+    "write_csv",
+    "write_table",
+]
 
 GZIP = b"\x1f\x8b"
 PARQUET = b"PAR1"
@@ -61,49 +65,6 @@ def table_in(path: Path) -> pd.DataFrame:
             "Name channels like gen.1.vm_pu, with the unit in the name."
         )
     return table
-
-
-def write_table(table: pd.DataFrame, path: str | Path) -> None:
-    """Write ``.csv``, ``.csv.gz`` or ``.parquet``, so that every number reads back exactly."""
-    path = Path(path)
-    check_output_file(path, SUFFIXES)
-    with blaming(f"{path}: not written"):
-        table = as_table(table)
-    name = path.name.lower()
-    with atomic_file(path) as temporary, temporary.open("wb") as file:
-        if name.endswith(".parquet"):
-            try:
-                write_parquet(table, file)
-            except (pa.ArrowException, ValueError) as error:
-                raise OutputError(f"{path}: Parquet cannot hold this table: {error}") from None
-        else:
-            # With no name or date in the gzip header, equal tables give equal files.
-            sink = gzip.GzipFile("", "wb", 6, file, mtime=0) if name.endswith(".gz") else file
-            with io.TextIOWrapper(sink, "utf-8", newline="") as text:
-                write_csv(table, text)
-
-
-def write_csv(table: pd.DataFrame, stream: TextIO) -> None:
-    """Write a checked table as CSV, with stamps in ISO 8601."""
-    time = times(table)
-    if time.dtype.kind == "M":
-        unit = next(u for u in ("s", "ms", "us", "ns") if (time.astype(f"M8[{u}]") == time).all())
-        stamps = np.datetime_as_string(time.astype(f"M8[{unit}]"), timezone="UTC")
-        table = table.assign(**{TIME: stamps})
-    if table.shape[1] < WIDE:
-        table.to_csv(stream, index=False, lineterminator="\n")
-        return
-    # pandas would visit every column afresh for each few rows.
-    floats = is_float(table.dtypes.to_numpy())
-    numbers, others = float_block(table, floats)[0], table.iloc[:, ~floats]
-    words = others.astype(str).mask(others.isna(), "").to_numpy(object)
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(table.columns.tolist())
-    cells = np.empty(table.shape[1], dtype=object)
-    for row, text in zip(numbers, words, strict=True):
-        cells[floats], cells[~floats] = row, text
-        cells[np.flatnonzero(floats)[np.isnan(row)]] = ""
-        writer.writerow(cells.tolist())
 
 
 def looks_like_table(path: Path) -> bool:

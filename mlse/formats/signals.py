@@ -1,0 +1,241 @@
+"""What the words in a header say of a column: its quantity, unit, point and phase."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+from mlse.core.channels import parse_column
+from mlse.core.recording import Quantity, Signal
+
+_SPELLINGS = {
+    "V": "volt volts",
+    "kV": "kilovolts",
+    "A": "amp amps ampere amperes",
+    "kA": "",
+    "pu": "p.u. p.u perunit",
+    "deg": "degs degree degrees ° º",
+    "rad": "rads radian radians",
+    "Hz": "hertz",
+    "mHz": "",
+    "Hz/s": "hz/sec hzps",
+    "s": "sec secs second seconds",
+    "ms": "msec millis millisecond milliseconds",
+    "us": "µs μs usec microsecond microseconds",
+    "ns": "nsec nanosecond nanoseconds",
+    "min": "mins minute minutes",
+    "h": "hr hrs hour hours",
+    "W": "watt watts",
+    "var": "vars",
+    "Mvar": "mvars",
+    "kWh": "kwh/hh",
+    **dict.fromkeys(("kW", "MW", "GW", "kvar", "kVA", "MVA", "MWs", "%"), ""),
+    **dict.fromkeys(("Wh", "MWh", "varh", "kvarh", "Mvarh"), ""),
+}
+_UNITS = {word: unit for unit, more in _SPELLINGS.items() for word in (unit.lower(), *more.split())}
+_MEASURES = {
+    Quantity.FREQUENCY: ("Hz", "mHz"),
+    Quantity.ROCOF: ("Hz/s",),
+    Quantity.VOLTAGE: ("V", "kV"),
+    Quantity.CURRENT: ("A", "kA"),
+    Quantity.ACTIVE_POWER: ("W", "kW", "MW", "GW"),
+    Quantity.REACTIVE_POWER: ("var", "kvar", "Mvar"),
+    Quantity.ENERGY: ("Wh", "kWh", "MWh"),
+    Quantity.REACTIVE_ENERGY: ("varh", "kvarh", "Mvarh"),
+}
+_BY_UNIT = {unit: quantity for quantity, units in _MEASURES.items() for unit in units}
+_ANGLES = {Quantity.VOLTAGE: Quantity.VOLTAGE_ANGLE, Quantity.CURRENT: Quantity.CURRENT_ANGLE}
+_PHASORS = {**{q: q for q in _ANGLES}, **{angle: q for q, angle in _ANGLES.items()}}
+
+_WORDS = {
+    Quantity.FREQUENCY: "f fq freq frequency",
+    Quantity.ROCOF: "rocof dfdt dfreq",
+    Quantity.VOLTAGE: "v u volt voltage",
+    Quantity.CURRENT: "i curr current",
+    Quantity.ACTIVE_POWER: "p active real",
+    Quantity.REACTIVE_POWER: "q reactive",
+    Quantity.ENERGY: "energy",
+}
+_BY_WORD = {word: quantity for quantity, words in _WORDS.items() for word in words.split()}
+_ANGLE = frozenset({"ang", "angle", "theta", "phi"})
+_PHASES = {"a": "A", "b": "B", "c": "C", "l1": "A", "l2": "B", "l3": "C", "p": "+", "1": "+"}
+_PHASES |= {"pos": "+", "positive": "+", "neg": "-", "negative": "-", "2": "-", "zero": "0"}
+_PHASES |= {"0": "0"}
+_FILLERS = frozenset({"mag", "magnitude", "rms", "power", "phase", "phasor", "seq", "sequence"})
+_NOT_THE_QUANTITY = frozenset(
+    {"dev", "deviation", "delta", "error", "std", "factor", "imag", "imaginary", "im", "re"}
+    | {"status", "quality", "flag", "flags"}
+)
+_CODE = re.compile(r"([vui])(a|b|c|l[123]|pos|neg|[p012])?(m|mag|a|ang)?")
+"""Such as VM, IA, V1, VPM and VAang."""
+_TOKEN = re.compile(r"(?i:df/dt|rocof|[kmg]?(?:varh|vars?|wh|hz)\b)|[A-Z]?[a-z]+\d*|[A-Z]+\d*|\d+")
+_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_LAST_WORD = re.compile(r"(?:^|\s+in\s+|\s*[,_.:]\s*|\s+/?\s*)([^\s,_.:]+)$")
+_EDGES = " \t_.:,;/-"
+
+
+def unit_of(text: str) -> str:
+    """The usual spelling of a cell that is nothing but a unit; else empty."""
+    bare = text.strip().strip("()[]{}").replace(" ", "")
+    return bare if bare in ("mW", "mV", "mA") else _UNITS.get(bare.lower(), "")
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A header without its unit, and the unit: ``P [MW]``, ``Load (MW; tag 7)``, ``V_kV``."""
+    name = name[:1000]
+    for match in reversed(list(_BRACKETS.finditer(name))):
+        if unit := unit_of(re.split("[;,]", match[1])[0]):
+            return (name[: match.start()] + name[match.end() :]).strip(), unit
+    bare = _BRACKETS.sub("", name).strip()
+    last = _LAST_WORD.search(bare[-40:])
+    # A last letter is more often a phase, a bay or the quantity.
+    if last and len(last[1]) > 1 and (unit := unit_of(last[1])) not in ("", "min"):
+        return bare[: -len(last[0])], unit
+    return name, ""
+
+
+def is_quantity(text: str) -> bool:
+    """Whether a cell names a quantity and nothing else."""
+    signal = signal_of(text)
+    return signal.quantity is not None and not signal.point
+
+
+def signal_of(name: str, unit: str = "", point: str = "") -> Signal:
+    """``unit`` and ``point`` are those given apart from the name. The unit outranks the words."""
+    text, stated = split_unit(name)
+    unit = unit or stated
+    tokens = list(_TOKEN.finditer(text))
+    words = [token[0].lower().replace("/", "") for token in tokens]
+    start, end = _description(words)
+    said, is_angle, phase = _meaning(words[start:end], unit)
+    if start == end:
+        own = text
+    else:
+        own = text[: tokens[start].start()] if start else text[tokens[end - 1].end() :]
+    quantity = _BY_UNIT.get(unit, said if unit in ("", "pu", "deg", "rad") else None)
+    if unit in ("deg", "rad") or (is_angle and unit not in _BY_UNIT):
+        quantity = _ANGLES.get(said) if said else None
+    elif not unit and start == end - 1 and len(words[start]) == 1 and own.strip(_EDGES):
+        quantity = quantity if words[start] in "fvpq" else None
+    if _NOT_THE_QUANTITY.intersection(words[:start] + words[end:]) or (
+        "real" in words and quantity in _PHASORS
+    ):
+        quantity = None
+    point = point or " ".join(own.strip(_EDGES).split())
+    if quantity is None:
+        return Signal(unit=unit, point=point if unit or said or is_angle else "")
+    phasor = ""
+    if quantity in _PHASORS:
+        letter = "V" if _PHASORS[quantity] is Quantity.VOLTAGE else "I"
+        phasor = f"{point} {letter}{phase}".strip()
+    return Signal(quantity, unit, point, phasor, phase)
+
+
+def paired(signals: Mapping[str, Signal]) -> dict[str, Signal]:
+    """The signals that say anything, each phasor's name kept to one magnitude and one angle."""
+    found: dict[str, Signal] = {}
+    sharing: dict[tuple[str, Quantity | None], int] = {}
+    for signal in signals.values():
+        key = (signal.phasor, signal.quantity)
+        sharing[key] = sharing.get(key, 0) + 1
+    crowded = {phasor for (phasor, _), count in sharing.items() if count > 1}
+    for name, signal in signals.items():
+        if signal.phasor in crowded:
+            signal = Signal(signal.quantity, signal.unit, signal.point, "", signal.phase)
+        if signal != Signal():
+            found[name] = signal
+    return found
+
+
+def _description(words: list[str]) -> tuple[int, int]:
+    """The run of words, last or first in a name, that tell the quantity and not the place."""
+
+    def telling(word: str) -> bool:
+        return word in _BY_WORD or word in _ANGLE or bool(_CODE.fullmatch(word))
+
+    def belongs(word: str) -> bool:
+        return telling(word) or word in _FILLERS or (word in _PHASES and not word.isdigit())
+
+    start = len(words)
+    while start and belongs(words[start - 1]):
+        start -= 1
+    # In "Station A Voltage" the letter is the station's.
+    while 0 < start < len(words) - 1 and len(words[start]) == 1:
+        if telling(words[start]) and not any(w in _BY_WORD for w in words[start + 1 :]):
+            break
+        start += 1
+    if any(map(telling, words[start:])):
+        return start, len(words)
+    end = 0
+    while end < len(words) and belongs(words[end]):
+        end += 1
+    return (0, end) if any(map(telling, words[:end])) else (0, 0)
+
+
+def _meaning(words: list[str], unit: str) -> tuple[Quantity | None, bool, str]:
+    """The quantity, whether this is its angle, and the phase."""
+    quantity, is_angle, phase = None, bool(_ANGLE.intersection(words)), ""
+    for word in words:
+        if word in _BY_WORD and not (word == "p" and quantity):
+            quantity = quantity or _BY_WORD[word]
+        elif code := _CODE.fullmatch(word):
+            quantity = Quantity.CURRENT if code[1] == "i" else Quantity.VOLTAGE
+            # VA is the angle beside VM, and phase A's voltage beside VB.
+            if word[1:] == "a" and len(words) == 1 and unit in ("deg", "rad"):
+                continue
+            if word[1:] == "a" and len(words) == 1 and not unit:
+                return None, True, ""
+            phase = _PHASES.get(code[2], phase)
+            is_angle |= code[3] in ("a", "ang")
+        elif word in _PHASES:
+            phase = _PHASES[word]
+    return quantity, is_angle, phase
+
+
+_OURS = {
+    "vm": Quantity.VOLTAGE,
+    "va": Quantity.VOLTAGE_ANGLE,
+    "im": Quantity.CURRENT,
+    "ia": Quantity.CURRENT_ANGLE,
+    "p": Quantity.ACTIVE_POWER,
+    "q": Quantity.REACTIVE_POWER,
+    "f": Quantity.FREQUENCY,
+}
+
+
+def channel_unit(name: str) -> str:
+    """The unit that a channel's name ends in; empty for a state or a label."""
+    column = parse_column(name)
+    return unit_of(column.quantity.rpartition("_")[2]) if column else ""
+
+
+class WithChannels(Mapping[str, Signal]):
+    """The user's signals and those of our own channels, which are worked out when asked for."""
+
+    def __init__(self, names: Sequence[str], others: Mapping[str, Signal]) -> None:
+        self._names, self._others = names, others
+
+    @cached_property
+    def _all(self) -> dict[str, Signal]:
+        found = ((name, self._others.get(name) or _channel_signal(name)) for name in self._names)
+        return {name: signal for name, signal in found if signal}
+
+    def __getitem__(self, name: str) -> Signal:
+        return self._all[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._all)
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+
+def _channel_signal(name: str) -> Signal | None:
+    column = parse_column(name)
+    if column is None or column.suffix or not (unit := channel_unit(name)):
+        return None
+    first, *middle, _ = column.quantity.split("_")
+    quantity = None if middle == ["next"] else _OURS.get(first)
+    point = ".".join([column.element, column.id, *(middle if quantity else ())])
+    if quantity not in _PHASORS:
+        return Signal(quantity, unit, point)
+    return Signal(quantity, unit, point, f"{point} {first[0].upper()}", "+")
