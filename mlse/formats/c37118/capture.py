@@ -1,0 +1,156 @@
+"""A file of a stream's bytes, as they came off the wire."""
+
+import gzip
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mlse.core.channels import TIME
+from mlse.core.errors import TableError
+from mlse.core.recording import Recording, Signal
+from mlse.formats.c37118.decoder import Batch, Decoder
+from mlse.formats.c37118.framing import MOST_SIZE, Kind, Splitter, kind_of
+from mlse.formats.c37118.ordering import Sequencer
+from mlse.formats.c37118.schema import Schema
+from mlse.formats.c37118.tally import Tally
+from mlse.formats.read_options import ReadOptions
+
+KIND = "IEEE C37.118 capture"
+MOST_COLUMNS = 100_000
+
+_BLOCK_BYTES = 1 << 18
+_PART_CELLS = 1 << 21
+# The first bytes of pcap, in either byte order and with micro- or nanoseconds, and of pcapng.
+_PACKETS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d")
+_PACKETS_NG = b"\x0a\x0d\x0d\x0a"
+
+
+def is_capture(start: bytes) -> bool:
+    """Whether a file that begins so is a capture. It may begin in the middle of a frame."""
+    splitter = Splitter()
+    frames = splitter.feed(start[: 4 * MOST_SIZE])
+    if frames and start.startswith(frames[0]):
+        return True
+    # One sound frame turns up by chance in 400 MB of noise. Two that touch never do.
+    return any(a + b in start for a, b in zip(frames[:8], frames[1:9], strict=False))
+
+
+def capture_parts(path: Path, options: ReadOptions) -> Iterator[Recording]:
+    """Every piece has the columns of all the file's configurations. The last has the notes."""
+    signals, nominal_hz = _survey(path)
+    positions = {name: position for position, name in enumerate(signals)}
+    known = {name: signal for name, signal in signals.items() if signal is not None}
+    tally, rows = Tally(), 0
+    waiting: list[Batch] = []
+    for batch in _batches(path, tally):
+        for start in range(0, len(batch.values), step := max(_PART_CELLS // len(positions), 1)):
+            if rows >= step:
+                yield Recording(_table(waiting, positions), known, KIND, nominal_hz)
+                waiting, rows = [], 0
+            part = slice(start, start + step)
+            waiting.append(Batch(batch.schema, batch.nanoseconds[part], batch.values[part]))
+            rows += len(waiting[-1].values)
+    if not waiting:
+        notes = "".join(f" {note}" for note in tally.notes())
+        raise TableError(
+            f"this C37.118 capture has no data frame that can be read.{notes} "
+            "Capture the stream again, with 'mlse stream --capture'."
+        )
+    last = Recording(_table(waiting, positions), known, KIND, nominal_hz)
+    yield replace(last, notes=tuple(tally.notes()))
+
+
+def _survey(path: Path) -> tuple[dict[str, Signal | None], float | None]:
+    """The columns and the nominal frequency, from the configurations alone."""
+    splitter, decoder = Splitter(), Decoder(Tally())
+    signals: dict[str, Signal | None] = {}
+    nominals, kinds, has_cfg3 = set(), set(), False
+    seen: Schema | None = None
+    for block in _blocks(path):
+        for frame in splitter.feed(block):
+            if (kind := kind_of(frame)) == Kind.DATA:
+                continue
+            has_cfg3 |= kind == Kind.CFG3
+            decoder.take(frame)
+            if decoder.schema is not seen and (seen := decoder.schema) is not None:
+                _add_columns(signals, seen)
+                nominals.add(seen.nominal_hz)
+                kinds.add(seen.in_seconds)
+    if seen is None:
+        cause = f"a CFG-2 frame that cannot be read: {decoder.fault}" if decoder.fault else ""
+        cause = cause or f"no CFG-2 frame{', only CFG-3' * has_cfg3}, so its data cannot be read"
+        raise TableError(
+            f"this C37.118 capture has {cause}. "
+            "Capture the stream from its start, with 'mlse stream --capture'."
+        )
+    if len(kinds) > 1:
+        raise TableError(
+            "this capture mixes a replay in seconds with a stream of time stamps. "
+            "Capture each by itself."
+        )
+    return signals, nominals.pop() if len(nominals) == 1 else None
+
+
+def _add_columns(signals: dict[str, Signal | None], schema: Schema) -> None:
+    for name in schema.names:
+        new = schema.signals.get(name)
+        old = signals.setdefault(name, new) or Signal()
+        if new is not None and (old.quantity, old.unit) != (new.quantity, new.unit):
+            raise TableError(
+                f"a change of configuration gives '{name}' another quantity or unit. "
+                "Capture the stream again, from after the change."
+            )
+    if len(signals) > MOST_COLUMNS:
+        raise TableError(
+            f"the configurations of this capture have more than {MOST_COLUMNS:,} columns in all. "
+            "Capture one stream to a file."
+        )
+
+
+def _batches(path: Path, tally: Tally) -> Iterator[Batch]:
+    decoder, sequencer = Decoder(tally), Sequencer(tally, may_restart=False)
+    for block in _blocks(path):
+        for batch in decoder.feed(block):
+            yield from sequencer.take(batch)
+    for batch in decoder.close():
+        yield from sequencer.take(batch)
+    yield from sequencer.close()
+
+
+def _blocks(path: Path) -> Iterator[bytes]:
+    try:
+        with path.open("rb") as file:
+            start = file.peek(4)
+            if start.startswith((*_PACKETS, _PACKETS_NG)):
+                raise TableError(
+                    "this is a file of network packets. In Wireshark, choose Follow TCP Stream "
+                    "and save it as raw bytes."
+                )
+            source = gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
+            while block := source.read(_BLOCK_BYTES):
+                yield block
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise TableError("the gzip data is cut off or damaged. Copy the file again.") from None
+    except OSError as error:
+        raise TableError(f"cannot be read: {error.strerror}. Check the path.") from None
+
+
+def _table(batches: list[Batch], positions: dict[str, int]) -> pd.DataFrame:
+    values = np.full((sum(len(batch.values) for batch in batches), len(positions)), np.nan)
+    row, schema, columns = 0, None, np.arange(0)
+    for batch in batches:
+        if batch.schema is not schema:
+            schema = batch.schema
+            if not positions.keys() >= set(schema.names):
+                raise TableError("the capture changed while it was read. Read it again.")
+            columns = np.array([positions[name] for name in schema.names])
+        values[row : row + len(batch.values), columns] = batch.values
+        row += len(batch.values)
+    time = pd.Series(np.concatenate([batch.schema.times(batch.nanoseconds) for batch in batches]))
+    table = pd.DataFrame(values, columns=list(positions), copy=False)
+    table.insert(0, TIME, time.dt.tz_localize("UTC") if time.dtype.kind == "M" else time)
+    return table

@@ -1,0 +1,227 @@
+"""Data frames (clause 6.3) as rows of numbers.
+
+A row holds, for each PMU in turn: each phasor's magnitude (V or A) and angle (degrees), the
+frequency (Hz), its rate of change (Hz/s), the analogs, and the digitals.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlse.core.arrays import Booleans, Floats, Integers
+from mlse.formats.c37118.configuration import Configuration, Digital, Pmu
+from mlse.formats.c37118.framing import HEAD, LEAST_SIZE, Kind, framed
+
+# The bits of STAT.
+DATA_ERROR = 0xC000
+ABSENT = 0x8000
+SYNC_LOST = 0x2000
+BY_ARRIVAL = 0x1000
+CHANGING = 0x0400
+# The bits of the time quality.
+LEAP_DELETED = 0x40
+LEAP_PENDING = 0x10
+
+_NO_INTEGER = -0x8000
+# 26 µs of clock error is the whole 1% of error that a phasor may have. These are the last codes
+# that promise less, in STAT and in FRACSEC.
+_PMU_WITHIN_10_US = 3
+_MESSAGE_WITHIN_10_US = 5
+# A clock that is locked gets the benefit of the doubt between 10 and 100 µs.
+_PMU_WITHIN_100_US = 4
+_DAY_S = 86_400
+
+
+class Rows(NamedTuple):
+    second: Integers
+    fraction: Integers
+    values: Floats
+    """(rows, columns); NaN where absent or not to be trusted."""
+    in_leap_second: Booleans
+    flagged: Counter[tuple[str, int]]
+    """By reason and PMU's position, the frames in which values were withheld."""
+
+
+class _Slots(NamedTuple):
+    """Fields of one type: their bytes, their columns, and how they become a row's numbers."""
+
+    dtype: np.dtype[Any]
+    places: Integers
+    columns: Integers
+    scale: Floats
+    offset: Floats
+
+
+def bits_in_use(word: Digital) -> list[int]:
+    return [bit for bit in range(16) if word.valid >> bit & 1]
+
+
+class DataFormat:
+    """Where everything lies in the data frames of one configuration.
+
+    All PMUs are read together, so that a frame of hundreds costs little more than a frame of one.
+    """
+
+    def __init__(self, configuration: Configuration) -> None:
+        self.configuration = configuration
+        self.stat_places: list[int] = []
+        fields: dict[str, list[tuple[int, int, float, float]]] = {}
+        owners: list[int] = []
+        phasors: list[tuple[int, bool, bool]] = []
+        frequencies: list[tuple[int, bool]] = []
+        bits: list[tuple[int, int, int, int]] = []
+        at = HEAD.size
+        for position, pmu in enumerate(configuration.pmus):
+            self.stat_places.append(at)
+            first, numbers = len(owners), _numbers(pmu)
+            places = list(accumulate((int(code[-1]) for code, _, _ in numbers), initial=at + 2))
+            for index, (code, scale, offset) in enumerate(numbers):
+                fields.setdefault(code, []).append((places[index], first + index, scale, offset))
+            count, column, at = len(pmu.phasors), first + len(numbers), places[-1]
+            phasors += [(first + 2 * i, pmu.polar, pmu.float_phasors) for i in range(count)]
+            frequencies.append((first + 2 * count, pmu.float_frequency))
+            for word in pmu.digitals:
+                # A word with no bit marked as in use is kept whole.
+                for shift, mask in [(bit, 1) for bit in bits_in_use(word)] or [(0, 0xFFFF)]:
+                    bits.append((at, column, shift, mask))
+                    column += 1
+                at += 2
+            owners += [position] * (column - first)
+        self.size = at + LEAST_SIZE - HEAD.size
+        self.width = len(owners)
+        self._slots = [_slots(code, found) for code, found in fields.items()]
+        self._owners = np.array(owners)
+        self._stats = _spread(self.stat_places, 2)
+        self._angles = np.array([column + 1 for column, _, _ in phasors], np.int64)
+        self._polar = np.array([c for c, polar, _ in phasors if polar], np.int64)
+        self._rectangular = np.array([c for c, polar, _ in phasors if not polar], np.int64)
+        self._whole = np.array([c for c, polar, real in phasors if polar and not real], np.int64)
+        self._frequencies = np.array([column for column, _ in frequencies])
+        # 0 Hz, which means no signal, overflows an integer deviation and reads as 65.536 Hz.
+        self._no_signal = np.array([0.0 if real else 65.536 for _, real in frequencies])
+        self._bits = np.array(bits, np.int64).reshape(-1, 4).T
+
+    def decode(self, frames: Sequence[bytes]) -> Rows:
+        raw = np.frombuffer(b"".join(frames), np.uint8).reshape(len(frames), self.size)
+        second, stamp = raw[:, 6:14].copy().view(">u4").astype(np.int64).T
+        quality = stamp >> 24
+        values = np.empty((len(frames), self.width))
+        # A signalling NaN is as absent as any other.
+        with np.errstate(invalid="ignore"):
+            for slots in self._slots:
+                found = raw.take(slots.places, axis=1).view(slots.dtype).astype(np.float64)
+                found[found == _NO_INTEGER if slots.dtype.kind == "i" else np.isinf(found)] = np.nan
+                values[:, slots.columns] = found * slots.scale + slots.offset
+        if self._bits.size:
+            places, columns, shifts, masks = self._bits
+            words = raw[:, places].astype(np.int64) << 8 | raw[:, places + 1]
+            values[:, columns] = words >> shifts & masks
+        if self._whole.size:
+            # Any magnitude is a valid one, so the angle alone marks the phasor as absent.
+            values[:, self._whole] += 0.0 * values[:, self._whole + 1]
+        if self._rectangular.size:
+            real, imaginary = values[:, self._rectangular], values[:, self._rectangular + 1]
+            values[:, self._rectangular] = np.hypot(real, imaginary)
+            values[:, self._rectangular + 1] = np.arctan2(imaginary, real)
+        values[:, self._angles] *= 180.0 / np.pi
+        frequency = values[:, self._frequencies]
+        frequency[np.abs(frequency - self._no_signal) < 1e-9] = np.nan
+        values[:, self._frequencies] = frequency
+        stat = raw.take(self._stats, axis=1).view(">u2")
+        flagged = (
+            self._withhold(values, stat, quality) if stat.any() or quality.any() else Counter()
+        )
+        # 23:59:60 has the SOC of the midnight after it, and differs only by the flag.
+        added = quality & (LEAP_PENDING | LEAP_DELETED) == LEAP_PENDING
+        return Rows(second, stamp & 0xFFFFFF, values, added & (second % _DAY_S == 0), flagged)
+
+    def encode(
+        self, second: Integers, fraction: Integers, values: Floats, stat: Integers | int = 0
+    ) -> list[bytes]:
+        """The inverse. ``fraction`` may carry the time quality, and ``stat`` is (rows, PMUs)."""
+        values, raw = values.copy(), np.zeros((len(values), self.size), np.uint8)
+        degrees = values[:, self._angles]
+        wrapped = np.where(np.abs(degrees) > 180.0, (degrees + 180.0) % 360.0 - 180.0, degrees)
+        values[:, self._angles] = np.radians(wrapped)
+        values[:, self._whole + 1] += 0.0 * values[:, self._whole]
+        phasors = values[:, self._rectangular] * np.exp(1j * values[:, self._rectangular + 1])
+        values[:, self._rectangular], values[:, self._rectangular + 1] = phasors.real, phasors.imag
+        for slots in self._slots:
+            found = (values[:, slots.columns] - slots.offset) / slots.scale
+            raw[:, slots.places] = _stored(found, slots.dtype).view(np.uint8)
+        for place, column, shift, mask in self._bits.T:
+            word = (np.nan_to_num(values[:, column]).astype(np.int64) & mask) << shift
+            raw[:, place : place + 2] |= word.astype(">u2")[:, None].view(np.uint8)
+        words = np.broadcast_to(stat, (len(values), len(self.stat_places)))
+        raw[:, self._stats] = np.ascontiguousarray(words, ">u2").view(np.uint8)
+        return [
+            framed(Kind.DATA, self.configuration.idcode, row[HEAD.size : -2].tobytes(), whole, part)
+            for row, whole, part in zip(raw, second.tolist(), fraction.tolist(), strict=True)
+        ]
+
+    def _withhold(
+        self, values: Floats, stat: NDArray[Any], quality: Integers
+    ) -> Counter[tuple[str, int]]:
+        invalid = stat & DATA_ERROR != 0
+        # Such a block was measured at some other time than the frame's.
+        misplaced = ~invalid & (stat & BY_ARRIVAL != 0)
+        clock = stat >> 6 & 7
+        promised = (clock > 0) & (clock <= _PMU_WITHIN_10_US)
+        adrift = (stat & SYNC_LOST != 0) & ~promised | (clock > _PMU_WITHIN_100_US)
+        # In a concentrator's frame, FRACSEC's quality is that of a clock that measured nothing.
+        if stat.shape[1] == 1:
+            adrift |= (quality & 0xF > _MESSAGE_WITHIN_10_US)[:, None]
+        adrift &= ~invalid & ~misplaced
+        values[(invalid | misplaced)[:, self._owners]] = np.nan
+        angles = values[:, self._angles]
+        values[:, self._angles] = np.where(adrift[:, self._owners[self._angles]], np.nan, angles)
+        flagged: Counter[tuple[str, int]] = Counter()
+        for reason, where in (("invalid", invalid), ("misplaced", misplaced), ("adrift", adrift)):
+            counts = where.sum(axis=0)
+            for position in np.flatnonzero(counts).tolist():
+                flagged[reason, position] = int(counts[position])
+        return flagged
+
+
+def _numbers(pmu: Pmu) -> list[tuple[str, float, float]]:
+    """The type, scale and offset of each field between STAT and the digitals."""
+    real = (">f4", 1.0, 0.0)
+    numbers = []
+    for phasor in pmu.phasors:
+        # With no scale, an integer says nothing of the volts.
+        step = phasor.scale * 1e-5 or np.nan
+        if pmu.float_phasors:
+            numbers += [real, real]
+        elif pmu.polar:
+            numbers += [(">u2", step, 0.0), (">i2", 1e-4, 0.0)]
+        else:
+            numbers += [(">i2", step, 0.0)] * 2
+    deviations = [(">i2", 1e-3, float(pmu.nominal_hz)), (">i2", 1e-2, 0.0)]
+    numbers += [real, real] if pmu.float_frequency else deviations
+    return numbers + [real if pmu.float_analogs else (">i2", 1.0, 0.0)] * len(pmu.analogs)
+
+
+def _slots(code: str, fields: list[tuple[int, int, float, float]]) -> _Slots:
+    places, columns, scale, offset = zip(*fields, strict=True)
+    dtype = np.dtype(code)
+    return _Slots(
+        dtype, _spread(places, dtype.itemsize), np.array(columns), np.array(scale), np.array(offset)
+    )
+
+
+def _spread(places: Sequence[int], size: int) -> Integers:
+    """Every byte of the fields that start at ``places``."""
+    return (np.array(places, np.int64)[:, None] + np.arange(size)).ravel()
+
+
+def _stored(numbers: Floats, dtype: np.dtype[Any]) -> NDArray[Any]:
+    if dtype.kind == "f":
+        numbers = np.where(np.abs(numbers) > np.finfo(np.float32).max, np.nan, numbers)
+    else:
+        low, high, absent = (-0x7FFF, 0x7FFF, _NO_INTEGER) if dtype.kind == "i" else (0, 0xFFFF, 0)
+        numbers = np.where(np.isnan(numbers), absent, np.rint(numbers).clip(low, high))
+    return np.ascontiguousarray(numbers, dtype)

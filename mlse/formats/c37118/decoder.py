@@ -1,0 +1,193 @@
+"""From a stream's bytes to rows, through changes of configuration."""
+
+from collections import deque
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from mlse.core.arrays import Floats, Integers
+from mlse.core.errors import TableError
+from mlse.formats.c37118.configuration import parse_configuration
+from mlse.formats.c37118.data import CHANGING
+from mlse.formats.c37118.framing import Kind, Splitter, body_of, idcode_of, kind_of
+from mlse.formats.c37118.legend import LegendReader, checksum
+from mlse.formats.c37118.schema import Schema
+from mlse.formats.c37118.tally import Tally
+
+# Of data frames that wait for a configuration.
+_MOST_HELD_BYTES = 8 << 20
+
+
+class Batch(NamedTuple):
+    schema: Schema
+    nanoseconds: Integers
+    values: Floats
+    """(rows, schema.names)"""
+    after_break: bool = False
+    """Whether the time since the row before is other than the stamps say."""
+
+
+class Decoder:
+    """A data frame is read only with a configuration that is known to be its own.
+
+    New scale factors leave a frame's size as it was, so only STAT's change bit tells of them. The
+    2011 standard makes the change as that bit falls, and older devices as it rises. After either,
+    frames wait for the next CFG-2.
+    """
+
+    def __init__(self, tally: Tally) -> None:
+        self.schema: Schema | None = None
+        self.wants_configuration = True
+        self.fault = ""
+        """What was wrong with the last CFG-2 frame, if anything."""
+        self._tally = tally
+        self._splitter = Splitter()
+        self._legends = LegendReader()
+        self._batches: list[Batch] = []
+        self._ready: list[bytes] = []
+        self._held: deque[bytes] = deque()
+        self._held_bytes = 0
+        self._outdated = True
+        """Whether the configuration is known to be wrong for the frames that are held."""
+        self._renewed = False
+        """Whether it has changed since the change bit rose."""
+        self._stats: Any = None
+        self._changing: set[int] | None = None
+        self._leapt = False
+
+    def feed(self, data: bytes) -> list[Batch]:
+        before = self._splitter.corrupt
+        for frame in self._splitter.feed(data):
+            self.take(frame)
+        self._tally.corrupt += self._splitter.corrupt - before
+        return self._results()
+
+    def close(self) -> list[Batch]:
+        """The file or the connection has ended. Another connection must bring its own CFG-2."""
+        before = self._splitter.corrupt
+        self._splitter.close()
+        self._tally.corrupt += self._splitter.corrupt - before
+        self._give_up_waiting()
+        self.wants_configuration = self._outdated = True
+        self._stats = self._changing = None
+        return self._results()
+
+    def take(self, frame: bytes) -> None:
+        kind = kind_of(frame)
+        if kind == Kind.DATA:
+            self._data(frame)
+        elif kind == Kind.CFG2:
+            self._configure(frame)
+        elif kind == Kind.HEADER:
+            self._legends.take(body_of(frame))
+
+    def _data(self, frame: bytes) -> None:
+        if not self._fits(frame):
+            if not self._outdated:
+                self._give_up_waiting()
+            self.wants_configuration = self._outdated = True
+        elif (stats := self._stats_of(frame)) != self._stats:
+            self._stats = stats
+            self._follow_change_bits(frame)
+        if not self.wants_configuration:
+            self._ready.append(frame)
+            return
+        self._held.append(frame)
+        self._held_bytes += len(frame)
+        if self._held_bytes > _MOST_HELD_BYTES and not self._outdated:
+            self._give_up_waiting()
+        while self._held_bytes > _MOST_HELD_BYTES:
+            self._held_bytes -= len(self._held.popleft())
+            self._tally.unexplained += 1
+
+    def _follow_change_bits(self, frame: bytes) -> None:
+        before, now = self._changing, self._change_bits(frame)
+        self._changing = now
+        if before is None or before == now:
+            return
+        if not self._outdated:
+            self._give_up_waiting()
+        self.wants_configuration = True
+        if before - now:
+            self._outdated |= not self._renewed
+        self._renewed = False
+
+    def _give_up_waiting(self) -> None:
+        if self._outdated:
+            self._tally.unexplained += len(self._held)
+        else:
+            self._ready += self._held
+            self.wants_configuration = False
+        self._held.clear()
+        self._held_bytes = 0
+
+    def _configure(self, frame: bytes) -> None:
+        body, old = body_of(frame), self.schema
+        self._decode_ready()
+        try:
+            configuration = parse_configuration(idcode_of(frame), body)
+        except TableError as error:
+            self.fault, self.wants_configuration, self._outdated = str(error), True, True
+            self._tally.corrupt += 1
+            return
+        legend = self._legends.legend
+        legend = legend if legend and legend.configuration == checksum(body) else None
+        if old is None or (old.configuration, old.legend) != (configuration, legend):
+            self.schema = Schema(configuration, legend)
+            self._tally.changes += old is not None
+            self._stats_of = itemgetter(*self.schema.format.stat_places)
+            self._stats = self._changing = None
+            self._renewed = old is not None
+        # It speaks for the frames since the last sign of a change, and for none before.
+        own: list[bytes] = []
+        for held in reversed(self._held):
+            if not self._fits(held):
+                break
+            if not own:
+                self._changing = self._change_bits(held)
+            elif self._change_bits(held) != self._changing:
+                break
+            own.append(held)
+        self._tally.unexplained += len(self._held) - len(own)
+        self._held, self._outdated, self.fault = deque(reversed(own)), False, ""
+        self._give_up_waiting()
+
+    def _fits(self, frame: bytes) -> bool:
+        schema = self.schema
+        return (
+            schema is not None
+            and len(frame) == schema.format.size
+            and idcode_of(frame) == schema.configuration.idcode
+        )
+
+    def _change_bits(self, frame: bytes) -> set[int]:
+        assert self.schema is not None
+        return {at for at in self.schema.format.stat_places if frame[at] << 8 & CHANGING}
+
+    def _results(self) -> list[Batch]:
+        self._decode_ready()
+        batches, self._batches = self._batches, []
+        return batches
+
+    def _decode_ready(self) -> None:
+        schema, tally = self.schema, self._tally
+        if schema is None or not self._ready:
+            return
+        rows, self._ready = schema.format.decode(self._ready), []
+        for (reason, position), count in rows.flagged.items():
+            pmu = schema.configuration.pmus[position]
+            tally.withheld[reason, pmu.station or f"PMU {pmu.idcode}"] += count
+        time, values = schema.nanoseconds(rows.second, rows.fraction), schema.columns(rows.values)
+        # Rounding may take the last frame of a second up to the time base, but no further.
+        wild, leaping = rows.fraction > schema.configuration.time_base, rows.in_leap_second
+        if not (wild.any() or leaping.any()):
+            self._batches.append(Batch(schema, time, values, self._leapt))
+            self._leapt = False
+            return
+        tally.in_leap_second += int(leaping.sum())
+        tally.out_of_order += int((wild & ~leaping).sum())
+        kept, leap = ~wild & ~leaping, int(leaping.argmax()) if leaping.any() else len(time)
+        for part in (slice(leap), slice(leap, None)):
+            self._leapt |= bool(leaping[part].any())
+            if (own := kept[part]).any():
+                self._batches.append(Batch(schema, time[part][own], values[part][own], self._leapt))
+                self._leapt = False

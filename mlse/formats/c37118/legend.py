@@ -1,0 +1,75 @@
+"""What a replayed table says of itself in header frames, for which the configuration has no room.
+
+A header frame is free text, which other clients show or ignore. With it, ours gives the columns
+their own names and units again, however long the names are.
+"""
+
+import json
+import re
+import zlib
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from mlse.core.recording import Signal
+from mlse.formats.c37118.framing import MOST_BODY
+
+_PIECE = re.compile(rb"mlse replay, format 1, part (\d{1,2}) of (\d{1,2})\n")
+_PIECE_SIZE = MOST_BODY - 64
+
+
+class Entry(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    name: str
+    position: int = Field(ge=0)
+    """In a decoded row."""
+    factor: float = Field(default=1.0, ge=1e-9, le=1e9)
+    """What the column's own unit is on the wire."""
+    signal: Signal | None = None
+
+
+class Legend(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    configuration: int
+    """The ``checksum`` of the configuration that it explains, so that it is used for no other."""
+    time: Literal["stamps", "seconds"]
+    origin_s: int = Field(gt=-(2**32), lt=2**32)
+    """The time at which SOC is 0."""
+    frame_rate: float | None = Field(ge=1e-9, le=1e9)
+    """None if the rows are not evenly spaced."""
+    nominal_hz: float | None
+    columns: tuple[Entry, ...]
+
+
+def checksum(configuration_body: bytes) -> int:
+    return zlib.crc32(configuration_body)
+
+
+def header_bodies(legend: Legend) -> list[bytes]:
+    text = json.dumps(legend.model_dump(mode="json", exclude_defaults=True)).encode()
+    pieces = [text[at : at + _PIECE_SIZE] for at in range(0, len(text), _PIECE_SIZE)]
+    return [
+        b"mlse replay, format 1, part %d of %d\n%b" % (number, len(pieces), piece)
+        for number, piece in enumerate(pieces, 1)
+    ]
+
+
+class LegendReader:
+    """Puts a legend together from header frames, and passes over any other text."""
+
+    def __init__(self) -> None:
+        self.legend: Legend | None = None
+        self._pieces: list[bytes] = []
+
+    def take(self, body: bytes) -> None:
+        if not (found := _PIECE.match(body)):
+            return
+        number, count = int(found[1]), int(found[2])
+        self._pieces = [*self._pieces[: max(number - 1, 0)], body[found.end() :]]
+        if len(self._pieces) == number == count:
+            try:
+                self.legend = Legend.model_validate_json(b"".join(self._pieces))
+            except ValidationError:
+                self.legend = None

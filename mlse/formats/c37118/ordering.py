@@ -1,0 +1,80 @@
+"""Keeping a stream's time stamps in order."""
+
+import numpy as np
+
+from mlse.formats.c37118.decoder import Batch
+from mlse.formats.c37118.schema import NANO
+from mlse.formats.c37118.tally import Tally
+
+# A stamp this far from the last, in seconds and in frames, is believed once the next agrees.
+_FAR_S = 2.0
+_FAR_FRAMES = 10
+
+
+class Sequencer:
+    """Passes over repeated, late and lone wild stamps, and counts the frames that never came."""
+
+    def __init__(self, tally: Tally, *, may_restart: bool) -> None:
+        """With ``may_restart``, a clock that is set back for good is followed, after a break."""
+        self._tally = tally
+        self._may_restart = may_restart
+        self._last: int | None = None
+        self._doubted: Batch | None = None
+        self._broken = False
+
+    def take(self, batch: Batch) -> list[Batch]:
+        rate, time = batch.schema.frame_rate, batch.nanoseconds
+        far = NANO * max(_FAR_S, _FAR_FRAMES / rate) if rate else NANO * _FAR_S
+        self._broken |= batch.after_break
+        taken: list[Batch] = []
+        steps = np.diff(time)
+        stops = np.flatnonzero((steps <= 0) | (steps > far)) + 1
+        for row, stop in zip([0, *stops.tolist()], [*stops.tolist(), len(time)], strict=True):
+            # Within a run the stamps rise by small steps, so all follow the first that is taken.
+            while row < stop:
+                now = int(time[row])
+                taken += self._settle(now, far)
+                if self._last is None or 0 < now - self._last <= far:
+                    taken.append(self._accept(_rows(batch, row, stop)))
+                    break
+                if now > self._last or (self._may_restart and self._last - now > far):
+                    self._doubted = _rows(batch, row, row + 1)
+                else:
+                    self._tally.out_of_order += 1
+                row += 1
+        return taken
+
+    def close(self) -> list[Batch]:
+        """No frame will follow. One that lies ahead can no longer put any out of order."""
+        doubted, self._doubted = self._doubted, None
+        if doubted is not None and doubted.nanoseconds[0] > self._last:
+            return [self._accept(doubted)]
+        self._tally.out_of_order += doubted is not None
+        return []
+
+    def _settle(self, now: int, far: float) -> list[Batch]:
+        if self._doubted is None or self._last is None:
+            return []
+        doubted, self._doubted = self._doubted, None
+        then = int(doubted.nanoseconds[0])
+        if then > self._last and now > then:
+            return [self._accept(doubted)]
+        if then < self._last and then < now < self._last and now - then <= far:
+            self._last, self._broken = None, True
+            return [self._accept(doubted)]
+        self._tally.out_of_order += 1
+        return []
+
+    def _accept(self, batch: Batch) -> Batch:
+        time, rate = batch.nanoseconds, batch.schema.frame_rate
+        if rate:
+            span = int(time[-1]) - (int(time[0]) if self._last is None else self._last)
+            expected = round(span * rate / NANO) + (self._last is None)
+            self._tally.absent += max(expected - len(time), 0)
+        self._tally.frames += len(time)
+        broken, self._broken, self._last = self._broken, False, int(time[-1])
+        return batch._replace(after_break=broken)
+
+
+def _rows(batch: Batch, start: int, stop: int) -> Batch:
+    return Batch(batch.schema, batch.nanoseconds[start:stop], batch.values[start:stop])

@@ -1,0 +1,45 @@
+"""What became of a stream's frames."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from mlse.core.errors import listing
+
+WITHHELD = {
+    "invalid": "flagged its data as faulty, absent or a test, so all its values are missing",
+    "misplaced": "was sorted by arrival and not by time, so all its values are missing",
+    "adrift": "had lost its time synchronisation, so its angles are missing",
+}
+
+
+@dataclass
+class Tally:
+    frames: int = 0
+    """The data frames that became rows."""
+    absent: int = 0
+    """Those that the time stamps show to be lacking, for whatever cause."""
+    corrupt: int = 0
+    unexplained: int = 0
+    """Sound data frames for which no configuration is known."""
+    out_of_order: int = 0
+    in_leap_second: int = 0
+    changes: int = 0
+    """Of the configuration."""
+    withheld: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """Frames by a key of WITHHELD and a station."""
+
+    def notes(self) -> list[str]:
+        sentences = {
+            "Frames lost, by the time stamps": self.absent,
+            "Corrupt or cut-off frames, passed over": self.corrupt,
+            "Frames passed over because no CFG-2 frame describes them": self.unexplained,
+            "Frames passed over for a repeated, backward or wild time stamp": self.out_of_order,
+            "Frames passed over in a leap second, which has no time stamp": self.in_leap_second,
+            "Changes of configuration": self.changes,
+        }
+        notes = [f"{text}: {count:,}." for text, count in sentences.items() if count]
+        for reason, text in WITHHELD.items():
+            found = [f"{name} ({n:,})" for (why, name), n in self.withheld.items() if why == reason]
+            if found:
+                notes.append(f"Frames in which a PMU {text}: {listing(found)}.")
+        return notes
