@@ -9,13 +9,14 @@ if TYPE_CHECKING:
     from mlse.api.evaluating import evaluate
     from mlse.api.experiments import run
     from mlse.api.models import estimator, load, save
+    from mlse.api.reading import read_table
     from mlse.api.simulating import simulate
     from mlse.api.structuring import structure
     from mlse.api.training import train
     from mlse.core.estimator import Estimator
     from mlse.core.results import Estimate
     from mlse.formats.cases import read_grid
-    from mlse.formats.tables import read_table, write_table
+    from mlse.formats.tables import write_table
 
     __version__: str
 
@@ -45,7 +46,7 @@ _HOMES = {
     "evaluate": "mlse.api.evaluating",
     "load": "mlse.api.models",
     "read_grid": "mlse.formats.cases",
-    "read_table": "mlse.formats.tables",
+    "read_table": "mlse.api.reading",
     "run": "mlse.api.experiments",
     "save": "mlse.api.models",
     "simulate": "mlse.api.simulating",

@@ -1,0 +1,155 @@
+"""A map tied to one source's columns: arrays in, arrays out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from mlse.core.arrays import Floats
+from mlse.core.channels import STD, parse_column
+from mlse.core.errors import TableError, listing
+from mlse.core.headers import Role, canonical, check_names, role
+from mlse.formats.channel_maps.entries import entry_rule
+from mlse.formats.channel_maps.gauges import Context, cells_of
+from mlse.formats.channel_maps.phasors import pmu_rule
+from mlse.formats.channel_maps.rules import Check, Rule
+from mlse.formats.channel_maps.schema import column_named
+
+_ENOUGH = 10
+"""Readings to judge a unit by. A live source's first frame alone may catch a fault."""
+
+
+class Binding:
+    """``convert`` also looks at the first readings that it meets, and refuses a wrong unit."""
+
+    def __init__(self, context: Context, source: str) -> None:
+        self.names = context.finder.names
+        self.notes: list[str] = []
+        """It grows as ``convert`` sees the first readings."""
+        self._source = source
+        self._rules = dict(self._bound(context))
+        made = self._made()
+        self._check_sums(context)
+        self.passed = _passing(context, made)
+        """By position, the columns that have our names already."""
+        self._kept = [at for at, name in self.passed.items() if role(name) is not Role.OTHER]
+        self.channels = (*made, *(self.passed[position] for position in self._kept))
+        if not self.channels:
+            raise TableError(
+                f"{source} maps no column. Add a line under [channels], or a [pmu] table."
+            )
+        with self._blaming("its channels"):
+            check_names(self.channels, [parse_column(name) for name in self.channels])
+        self.used = sorted(context.finder.used.union(self._kept))
+        """The positions of the columns that ``convert`` reads."""
+        self._sentinels = context.sentinels(self._kept, context.map.missing)
+        self._states = [n for n, at in enumerate(self._kept) if "closed" in self.passed[at][-11:]]
+        self.words = context.words
+        self._deviations = [n for n, name in enumerate(made) if name.endswith(STD)]
+        self._pending: list[tuple[str, Check, Floats]] = [
+            (place, check, np.empty(0))
+            for place, rule in self._rules.items()
+            for check in rule.checks
+            if context.map.check_units
+        ]
+        taken = context.finder.used | self.passed.keys()
+        if left := [name for position, name in enumerate(self.names) if position not in taken]:
+            count = f"{len(left)} columns" if len(left) > 1 else "a column"
+            self.notes.append(f"The map leaves out {count}: {listing(map(repr, left), 5)}.")
+
+    def convert(self, values: Floats) -> Floats:
+        """From (rows, names) to (rows, channels)."""
+        values = np.where(np.isinf(values), np.nan, values).astype(np.float64, copy=False)
+        result = np.empty((len(values), len(self.channels)), order="F")
+        filled = 0
+        with np.errstate(all="ignore"):
+            self._watch(values)
+            for place, rule in self._rules.items():
+                try:
+                    columns = rule.compute(values)
+                except TableError as error:
+                    raise TableError(f"{self._source}, {place}: {error}") from None
+                for column in columns:
+                    result[:, filled] = column
+                    filled += 1
+        kept = cells_of(values, self._kept, self._sentinels)
+        if self._states:
+            states = values[:, [self._kept[n] for n in self._states]]
+            kept[:, self._states] = np.where(np.isin(states, (0, 1)), states, kept[:, self._states])
+        result[:, filled:] = kept
+        # A percentage of nothing is no standard deviation. Empty, it leaves the method's own.
+        spreads = result[:, self._deviations]
+        result[:, self._deviations] = np.where(spreads == 0, np.nan, spreads)
+        return result
+
+    def finish(self) -> None:
+        """Judge the units by however few readings have come."""
+        self._judge(1)
+
+    def _watch(self, values: Floats) -> None:
+        if self._pending:
+            self._pending = [
+                (place, check, np.append(seen, (new := check.sample(values))[np.isfinite(new)]))
+                for place, check, seen in self._pending
+            ]
+            self._judge(_ENOUGH)
+
+    def _judge(self, enough: int) -> None:
+        for place, check, seen in self._pending:
+            if len(seen) >= enough:
+                with self._blaming(place):
+                    if note := check.judge(seen):
+                        self.notes.append(f"{self._source}, {place}: {note}")
+        self._pending = [waiting for waiting in self._pending if len(waiting[2]) < enough]
+
+    @contextmanager
+    def _blaming(self, place: str) -> Iterator[None]:
+        try:
+            yield
+        except TableError as error:
+            raise type(error)(f"{self._source}, {place}: {error}") from None
+
+    def _bound(self, context: Context) -> Iterator[tuple[str, Rule]]:
+        for name, pmu in context.map.pmu.items():
+            with self._blaming(place := f"[pmu.{name}]"):
+                rule = pmu_rule(name, pmu, context)
+            yield place, rule
+        for name, entry in context.map.channels.items():
+            with self._blaming(place := f"'{name}'"):
+                rule = entry_rule(column_named(name), entry, context)
+            yield place, rule
+
+    def _made(self) -> dict[str, str]:
+        """Each channel, with the part of the map that gives it."""
+        made: dict[str, str] = {}
+        for place, rule in self._rules.items():
+            for channel in rule.channels:
+                if made.setdefault(channel, place) != place:
+                    raise TableError(
+                        f"{self._source}: both {made[channel]} and {place} give {channel}. "
+                        "Keep it in one."
+                    )
+        return made
+
+    def _check_sums(self, context: Context) -> None:
+        """A customer is on one bus. Overlapping patterns would count it on two."""
+        owners: dict[tuple[int, str], str] = {}
+        for name, positions in context.summed.items():
+            for position in positions:
+                owner = owners.setdefault((position, column_named(name).suffix), name)
+                if owner != name:
+                    raise TableError(
+                        f"{self._source}: {self.names[position]!r} is counted in both '{owner}' "
+                        f"and '{name}'. List it once, or narrow the pattern."
+                    )
+
+
+def _passing(context: Context, made: dict[str, str]) -> dict[int, str]:
+    names = [canonical(name) for name in context.finder.names]
+    # A deviation goes with its channel, whose unit or source the map may have changed.
+    replaced = made.keys() | {names[position] for position in context.finder.used}
+    return {
+        position: name
+        for position, name in enumerate(names)
+        if parse_column(name) and name not in replaced and name.removesuffix(STD) not in replaced
+    }

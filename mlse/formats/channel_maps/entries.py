@@ -1,0 +1,175 @@
+"""A line of ``[channels]`` as a rule: one column, a sum of meters, or a breaker."""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+
+from mlse.core.arrays import Floats
+from mlse.core.channels import STD, Column
+from mlse.core.errors import TableError
+from mlse.formats.channel_maps import plausibility
+from mlse.formats.channel_maps.gauges import (
+    Context,
+    Gauge,
+    as_number,
+    cells_of,
+    current_factor,
+    frequency_factor,
+    voltage_factor,
+)
+from mlse.formats.channel_maps.rules import Check, Rule
+from mlse.formats.channel_maps.schema import Entry
+from mlse.formats.channel_maps.units import ENERGIES, FACTORS, PER_UNIT, RPM, Kind, kind_of
+
+# What a breaker's words are read as. No file uses these as codes of its own.
+_CLOSED, _OPEN = 2.0**900, -(2.0**900)
+
+
+def entry_rule(target: Column, entry: Entry, context: Context) -> Rule:
+    kind, name = kind_of(target.quantity), target.channel + target.suffix
+    if kind is Kind.STATE:
+        return _breaker_rule(name, entry, context)
+    positions, signs = _terms(entry, context)
+    if not entry.column:
+        context.summed[name] = positions
+    factor_of = partial(_factor, target=target, entry=entry, context=context, positions=positions)
+    gauge = Gauge(context, entry, positions, target.quantity, factor_of, assume_ours=True)
+    _check_all_used(entry, set(gauge.units))
+    nominal = 0.0
+    if entry.deviation:
+        nominal = context.nominal() if kind is Kind.FREQUENCY else 1.0
+
+    def value(values: Floats) -> Floats:
+        # One meter's NaN empties the sum, which would otherwise count too little.
+        total: Floats = (gauge.read(values) * signs).sum(axis=1) + nominal
+        return total
+
+    def compute(values: Floats) -> list[Floats]:
+        if not entry.is_noisy:
+            return [value(values)]
+        return [value(values), np.sqrt((gauge.std(gauge.read(values)) ** 2).sum(axis=1))]
+
+    checks = []
+    if target.suffix != STD:
+        if kind is Kind.VOLTAGE:
+            checks.append(Check(value, plausibility.judge_voltage))
+        elif kind is Kind.FREQUENCY:
+            judge = partial(plausibility.judge_frequency, nominal=context.nominal_hz)
+            checks.append(Check(value, judge))
+        elif kind is Kind.SPEED:
+            checks.append(Check(value, plausibility.judge_speed))
+        elif ENERGIES.keys() & gauge.units:
+            checks.append(Check(lambda v: gauge.read(v).sum(axis=1), plausibility.judge_energy))
+    return Rule((name, name + STD) if entry.is_noisy else (name,), compute, tuple(checks))
+
+
+def _terms(entry: Entry, context: Context) -> tuple[list[int], Floats]:
+    finder = context.finder
+    if entry.column:
+        return [finder.one(entry.column[0])], np.array([float(entry.sign or 1)])
+    loads, generation = (
+        [position for name in names for position in finder.matching(name)]
+        for names in (entry.loads, entry.generation)
+    )
+    position, count = Counter(loads + generation).most_common(1)[0]
+    if count > 1:
+        raise TableError(f"{finder.names[position]!r} would be counted twice. List it once.")
+    return loads + generation, np.array([-1.0] * len(loads) + [1.0] * len(generation))
+
+
+def _factor(
+    unit: str, target: Column, entry: Entry, context: Context, positions: list[int]
+) -> float:
+    kind = kind_of(target.quantity)
+    if kind is Kind.VOLTAGE:
+        return voltage_factor(unit, entry)
+    if kind is Kind.CURRENT:
+        return current_factor(unit, entry, context.map.base_mva)
+    if kind is Kind.FREQUENCY:
+        return frequency_factor(unit, context)
+    if kind is Kind.FIELD_VOLTAGE and unit != PER_UNIT:
+        return FACTORS[unit] / _needed(entry.base_kv, unit, "base_kv, the field voltage of 1 pu")
+    if unit == RPM:
+        return 1.0 / _needed(entry.base_rpm, unit, "base_rpm, the synchronous speed")
+    if kind is Kind.SPEED and unit != PER_UNIT:
+        return FACTORS[unit] / context.nominal()
+    if kind in (Kind.ACTIVE, Kind.REACTIVE) and unit == PER_UNIT:
+        # A machine's per-unit power may be on its own base or the system's.
+        shared = None if target.element == "gen" else context.map.base_mva
+        return _needed(entry.base_mva or shared, unit, "the base_mva that it is counted in")
+    if unit in ENERGIES:
+        if target.element == "bus" and entry.column and not entry.sign and target.suffix != STD:
+            raise TableError(
+                "a meter's energy may be consumed or generated. In place of 'column', "
+                "write 'loads' or 'generation'."
+            )
+        return FACTORS[unit] * 3600.0 / (entry.interval_s or _interval(context, positions))
+    return FACTORS.get(unit, 1.0)
+
+
+def _needed(base: float | None, unit: str, what: str) -> float:
+    if base is None:
+        raise TableError(f"a reading in {unit} needs {what}.")
+    return base
+
+
+def _interval(context: Context, positions: list[int]) -> float:
+    found = [context.interval_of(position) for position in positions]
+    names = [context.finder.names[position] for position in positions]
+    for name, interval in zip(names, found, strict=True):
+        if interval is None:
+            raise TableError(
+                f"the times do not show one steady interval for {name!r}. "
+                "Give interval_s, the seconds that each reading covers."
+            )
+        if found[0] and abs(interval / found[0] - 1.0) > 0.02:
+            raise TableError(
+                f"{names[0]!r} is read every {found[0]:g} s, but {name!r} every {interval:g} s. "
+                "Bring them to one interval or, if readings are only missing, give interval_s."
+            )
+    assert found[0] is not None
+    context.intervals.update(dict.fromkeys(positions, found[0]))
+    return found[0]
+
+
+def _check_all_used(entry: Entry, found: set[str]) -> None:
+    """A base with nothing to convert means that the unit is not what its writer thinks."""
+    uses = {
+        "base_kv": found != {PER_UNIT},
+        "base_rpm": RPM in found,
+        "interval_s": bool(found & ENERGIES.keys()),
+        "base_mva": bool(found & {PER_UNIT, "A", "kA"}),
+    }
+    for key, used in uses.items():
+        if getattr(entry, key) is not None and not used:
+            raise TableError(
+                f"'{key}' has no effect on a reading in {min(found)}. "
+                f"Give the column's 'unit', or delete '{key}'."
+            )
+
+
+def _breaker_rule(name: str, entry: Entry, context: Context) -> Rule:
+    position = context.finder.one(entry.column[0])
+    closed = entry.closed or (1.0, "closed", "true")
+    opened = entry.open or (0.0, "open", "false")
+    numbers = []
+    for cells, code in ((closed, _CLOSED), (opened, _OPEN)):
+        words = {cell.strip().lower(): code for cell in cells if isinstance(cell, str)}
+        context.words.setdefault(position, {}).update(words)
+        numbers.append([code, *(n for cell in cells if (n := as_number(cell)) is not None)])
+    # A map-wide missing = [0] is not meant for open breakers.
+    shared = [cell for cell in context.map.missing if cell not in (*closed, *opened)]
+    sentinels = context.sentinels([position], (*entry.missing, *shared))
+
+    def compute(values: Floats) -> list[Floats]:
+        cells = cells_of(values, [position], sentinels)[:, 0]
+        is_closed, is_open = (np.isin(cells, codes) for codes in numbers)
+        if (odd := ~(is_closed | is_open | np.isnan(cells))).any():
+            raise TableError(
+                f"{context.finder.names[position]!r} holds {cells[odd][0]:g}. "
+                "List that under 'closed', 'open' or 'missing'."
+            )
+        return [np.where(np.isnan(cells), np.nan, is_closed)]
+
+    return Rule((name,), compute)

@@ -1,0 +1,216 @@
+"""A ``[pmu]`` table as a rule: phasors to the channels of a machine, bus, node or branch.
+
+Voltages are per unit. Where power is wanted, a current is in MVA at 1 pu of voltage, so that
+S = V I* with no base. Noise is carried to first order, with each reading's independent.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mlse.core.angles import wrap_degrees
+from mlse.core.arrays import Complexes, Floats
+from mlse.core.channels import STD
+from mlse.core.errors import TableError
+from mlse.formats.channel_maps import plausibility
+from mlse.formats.channel_maps.gauges import (
+    ROOT_3,
+    Context,
+    Gauge,
+    current_factor,
+    frequency_factor,
+    voltage_factor,
+)
+from mlse.formats.channel_maps.rules import Check, Rule
+from mlse.formats.channel_maps.schema import LINE_TO_LINE, PMU_READINGS, Pmu, Transformer
+from mlse.formats.channel_maps.units import FACTORS, PER_UNIT
+
+_POSITIVE_SEQUENCE = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
+
+_Pair = tuple[Floats, Floats]
+"""A channel's values and their standard deviations."""
+
+
+class _Phasor(NamedTuple):
+    value: Complexes
+    """(rows, 1)."""
+    errors: Complexes
+    """(rows, readings): how far one standard deviation of each reading moves it."""
+
+
+class _Meter(NamedTuple):
+    """A phasor's columns: one, or three phases."""
+
+    magnitude: Gauge
+    angle: Gauge
+    turn_deg: float
+
+    def phasor(self, values: Floats) -> _Phasor:
+        size, angle = self.magnitude.read(values), self.angle.read(values)
+        unit = np.exp(1j * np.radians(angle + self.turn_deg))
+        if size.shape[1] == 3:
+            unit *= _POSITIVE_SEQUENCE
+        across = 1j * size * np.radians(self.angle.std(angle))
+        errors = np.hstack([unit * self.magnitude.std(size), unit * across])
+        return _Phasor((size * unit).sum(axis=1, keepdims=True), errors)
+
+    def polar(self, values: Floats) -> list[_Pair]:
+        if len(self.magnitude.positions) == 3:
+            return _polar(self.phasor(values))
+        # Read apart, a magnitude outlives its angle's dropout.
+        size, angle = self.magnitude.read(values), self.angle.read(values)
+        turned = np.where(size == 0, np.nan, angle + self.turn_deg)
+        turned = np.where(np.abs(turned) > 180.0, wrap_degrees(turned), turned)
+        return [
+            (size[:, 0], self.magnitude.std(size)[:, 0]),
+            (turned[:, 0], self.angle.std(angle)[:, 0]),
+        ]
+
+    def level(self, values: Floats) -> Floats:
+        level: Floats = self.magnitude.read(values).mean(axis=1)
+        return level
+
+    def sequence_share(self, values: Floats) -> Floats:
+        level = self.level(values)
+        return np.abs(self.phasor(values).value[:, 0]) / np.where(level > 0.3, level, np.nan)
+
+
+def pmu_rule(place: str, pmu: Pmu, context: Context) -> Rule:
+    element, label, *end = place.split(".")
+    gives_power = pmu.current is not None and (not end or pmu.flow == "power")
+    voltage, current = _meters(pmu, context, element, gives_power)
+    site = (f"bus.{pmu.bus}" if pmu.bus else None) if end else place
+
+    names = [f"{site}.vm_pu", f"{site}.va_deg"] if site else []
+    if current:
+        flows = ("p{}_mw", "q{}_mvar") if gives_power else ("im{}_pu", "ia{}_deg")
+        names += [f"{element}.{label}." + f.format(f"_{end[0]}" if end else "") for f in flows]
+
+    def pairs(values: Floats) -> list[_Pair]:
+        if voltage and current and gives_power:
+            v, i = _on_shared_readings(voltage.phasor(values), current.phasor(values))
+            if pmu.transformer:
+                v, i = _at_terminals(v, i, pmu.transformer)
+                return _polar(v) + _power(v, i)
+            return (voltage.polar(values) if site else []) + _power(v, i)
+        return [pair for meter in (voltage, current) if meter for pair in meter.polar(values)]
+
+    checks = []
+    if voltage:
+        checks.append(Check(voltage.level, plausibility.judge_voltage))
+        if len(voltage.angle.positions) == 3:
+            checks.append(Check(voltage.sequence_share, plausibility.judge_sequence))
+    if element == "gen" and current:
+        checks.append(Check(lambda values: pairs(values)[2][0], plausibility.judge_generation))
+    suffixes = ("", STD) if any(r and r.is_noisy for r in (pmu.voltage, pmu.current)) else ("",)
+    rule = Rule(
+        tuple(name + suffix for name in names for suffix in suffixes),
+        lambda values: [column for pair in pairs(values) for column in pair[: len(suffixes)]],
+        tuple(checks),
+    )
+    return _with_frequency(rule, f"{site}.f_hz", pmu, context)
+
+
+def _gauge(key: str, pmu: Pmu, context: Context, factor_of: Callable[[str], float]) -> Gauge:
+    reading = getattr(pmu, key)
+    try:
+        positions = [context.finder.one(name) for name in reading.column]
+        if len(set(positions)) < len(positions):
+            raise TableError("one column is named for two phases. Name each phase's own.")
+        ours = key == "frequency"
+        return Gauge(context, reading, positions, PMU_READINGS[key], factor_of, assume_ours=ours)
+    except TableError as error:
+        raise type(error)(f"{key}: {error}") from None
+
+
+def _meters(
+    pmu: Pmu, context: Context, element: str, gives_power: bool
+) -> tuple[_Meter | None, _Meter | None]:
+    def to_current(unit: str) -> float:
+        if not gives_power:
+            return current_factor(unit, pmu, context.map.base_mva)
+        if unit != PER_UNIT:
+            if pmu.base_kv is None:
+                raise TableError(f"power from a current in {unit} needs base_kv.")
+            return FACTORS[unit] * ROOT_3 * pmu.base_kv
+        # A machine's per-unit current may be on its own base or the system's.
+        if mva := pmu.base_mva or (None if element == "gen" else context.map.base_mva):
+            return mva
+        raise TableError("power from a current in pu needs the base_mva that it is counted in.")
+
+    def meter(key: str, factor_of: Callable[[str], float], turn_deg: float) -> _Meter:
+        magnitude = _gauge(key, pmu, context, factor_of)
+        return _Meter(
+            magnitude, _gauge(f"{key}_angle", pmu, context, FACTORS.__getitem__), turn_deg
+        )
+
+    voltage = current = None
+    if pmu.voltage:
+        # The positive sequence of Vab, Vbc and Vca leads that of the phases by 30 degrees.
+        between_lines = len(pmu.voltage.column) == 3 and pmu.measured == LINE_TO_LINE
+        voltage = meter("voltage", partial(voltage_factor, bases=pmu), -30.0 * between_lines)
+    if pmu.current:
+        current = meter("current", to_current, 180.0 * pmu.reverse_current)
+    return voltage, current
+
+
+def _with_frequency(rule: Rule, name: str, pmu: Pmu, context: Context) -> Rule:
+    if (reading := pmu.frequency) is None:
+        return rule
+    gauge = _gauge("frequency", pmu, context, partial(frequency_factor, context=context))
+    nominal = context.nominal() if reading.deviation else 0.0
+    names = (name, name + STD) if reading.is_noisy else (name,)
+
+    def own(values: Floats) -> list[Floats]:
+        read = gauge.read(values)
+        return [read[:, 0] + nominal, gauge.std(read)[:, 0]][: len(names)]
+
+    judge = partial(plausibility.judge_frequency, nominal=context.nominal_hz)
+    return Rule(
+        rule.channels + names,
+        lambda values: rule.compute(values) + own(values),
+        (*rule.checks, Check(lambda values: own(values)[0], judge)),
+    )
+
+
+def _on_shared_readings(v: _Phasor, i: _Phasor) -> tuple[_Phasor, _Phasor]:
+    """Each with a column of errors for the readings of both, so that they can be combined."""
+    return (
+        _Phasor(v.value, np.hstack([v.errors, np.zeros_like(i.errors)])),
+        _Phasor(i.value, np.hstack([np.zeros_like(v.errors), i.errors])),
+    )
+
+
+def _at_terminals(v: _Phasor, i: _Phasor, unit: Transformer) -> tuple[_Phasor, _Phasor]:
+    """From the high side: an ideal ratio and shift, the impedance, then the low side's ratio."""
+    ratio = unit.tap * np.exp(1j * np.radians(unit.shift_deg))
+    impedance = complex(unit.r_pu, unit.x_pu) / unit.mva
+    inner = [current * ratio.conjugate() for current in i]
+    behind = (high / ratio + impedance * current for high, current in zip(v, inner, strict=True))
+    return (
+        _Phasor(*(voltage * unit.low_tap for voltage in behind)),
+        _Phasor(*(current / unit.low_tap for current in inner)),
+    )
+
+
+def _spread(errors: Floats) -> Floats:
+    spread: Floats = np.sqrt((errors**2).sum(axis=1))
+    return spread
+
+
+def _polar(phasor: _Phasor) -> list[_Pair]:
+    size = np.abs(phasor.value[:, 0])
+    nonzero = np.where(phasor.value == 0, np.nan, phasor.value)
+    relative = phasor.errors / nonzero
+    return [
+        (size, size * _spread(relative.real)),
+        (np.angle(nonzero[:, 0], deg=True), np.degrees(_spread(relative.imag))),
+    ]
+
+
+def _power(v: _Phasor, i: _Phasor) -> list[_Pair]:
+    power = (v.value * i.value.conj())[:, 0]
+    errors = v.errors * i.value.conj() + v.value * i.errors.conj()
+    return [(power.real, _spread(errors.real)), (power.imag, _spread(errors.imag))]
