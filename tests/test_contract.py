@@ -14,6 +14,8 @@ import mlse
 from mlse.api.methods import METHODS
 from mlse.core.results import joined
 from mlse.estimators.generators.model_ukf import settings_from_card
+from mlse.formats.model_file import write_model
+from tests.api.edits import edited
 from tests.api.scans import BAD_SCAN, BLIND_SCAN, PHASORS, SCADA, scan_table
 from tests.estimators.inertia.example import example as inertia_net
 from tests.estimators.inertia_event.example import example as inertia_event
@@ -215,3 +217,21 @@ mlse.write_table(result.to_table(), "estimate.parquet")
     expected = model.estimate(table).values
     found = mlse.read_table(tmp_path / "estimate.parquet")[expected.columns]
     pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("example", LEARNED, indirect=True)
+def test_a_model_written_wrongly_gives_a_result_or_an_error(example, tmp_path):
+    model, table = example
+    table = table.filter(regex=r"(?<!\.true)$")[: 320 if model.method in WINDOWED else 2]
+    refused = 0
+    for seed in range(100):
+        record, change = edited(model.record, np.random.default_rng(seed))
+        try:
+            write_model(record, tmp_path / "model.mlse")
+            result = mlse.load(tmp_path / "model.mlse").estimate(table)
+        except mlse.Error:
+            refused += 1
+        else:
+            assert result.std[result.status == "ok"].notna().all().all(), change
+    assert refused > 50

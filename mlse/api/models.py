@@ -16,6 +16,7 @@ from mlse.api.methods import METHODS, find_method
 from mlse.core.errors import DatasetError, ModelFileError, SettingsError, listing, suggestion
 from mlse.core.estimator import Estimator, Model, ModelRecord
 from mlse.core.settings import merge, resolve
+from mlse.core.stored import rebuilding
 from mlse.formats.dataset import Dataset, check_card
 from mlse.formats.model_file import read_model, write_model
 from mlse.formats.runs import read_run
@@ -45,11 +46,6 @@ def load(path: str | Path, settings: SettingsSource = None) -> Model:
         model = from_record(record)
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from None
-    except (LookupError, TypeError, ValueError) as error:
-        raise ModelFileError(
-            f"{path}: the contents do not make a {record.method} model ({error!r}). "
-            "Train and export it again."
-        ) from error
     return _adjusted(model, settings, {}) if settings else model
 
 
@@ -172,13 +168,15 @@ def grid_for(name: str, grid: GridSource, dataset: Dataset | None) -> "Grid":
     if (own := dataset_grid(dataset)) is None:
         raise DatasetError(
             f"{dataset.path}: {name} needs a grid, and this dataset has none. {remedy}, "
-            "or put the case in the dataset's folder as grid.m or grid.json."
+            "or put the case in the dataset's folder as grid.m, grid.json or grid.raw."
         )
     return own
 
 
 def from_record(record: ModelRecord) -> Model:
-    model: Model = find_method(record.method).estimator_module().from_record(record)
+    module = find_method(record.method).estimator_module()
+    with rebuilding(record.method):
+        model: Model = module.from_record(record)
     return model
 
 

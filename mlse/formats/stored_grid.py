@@ -8,10 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlse.core.estimator import ModelRecord
+from mlse.core.stored import stored_array, stored_number
 from mlse.grid.channels import all_channels
-from mlse.grid.network import Grid
+from mlse.grid.network import BusKind, Grid
 
 _KEY = "grid"
+_OF_BUSES = {
+    "kind": np.int64,
+    "injects": np.bool_,
+    **dict.fromkeys(("shunt", "load", "generation"), np.complex128),
+    **dict.fromkeys(("base_kv", "vm_pu", "va_deg", "vm_min_pu", "vm_max_pu"), np.float64),
+}
+_OF_BRANCHES = {
+    "shift_deg": np.float64,
+    **dict.fromkeys(("from_bus", "to_bus"), np.int64),
+    **dict.fromkeys(("in_service", "is_link"), np.bool_),
+}
 
 
 def grid_record(
@@ -26,11 +38,12 @@ def grid_record(
     values = {field.name: getattr(grid, field.name) for field in fields(grid)}
     own = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     plain = {name: value for name, value in values.items() if name not in own}
+    inputs, outputs = _channels(grid, noise)
     return ModelRecord(
         method=method,
         method_version=version,
-        inputs=tuple(name for name in all_channels(grid) if name in noise),
-        outputs=all_channels(grid)[: 2 * len(grid.bus_ids)],
+        inputs=inputs,
+        outputs=outputs,
         frame_rate=None,
         parameters={_KEY: plain, "noise": dict(noise), **parameters},
         arrays={**{f"{_KEY}.{name}": array for name, array in own.items()}, **arrays},
@@ -38,15 +51,35 @@ def grid_record(
 
 
 def grid_in(record: ModelRecord) -> Grid:
-    plain: Mapping[str, Any] = record.parameters[_KEY]
-    values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in plain.items()}
-    buses, branches = len(values["bus_ids"]), len(values["branch_ids"])
-    for name, array in record.arrays.items():
-        if name.startswith(f"{_KEY}."):
-            if array.shape[:1] not in ((buses,), (branches,)):
-                raise ValueError(f"{name} has the shape {array.shape}")
-            values[name.removeprefix(f"{_KEY}.")] = array
+    """The grid, once all that ``grid_record`` wrote is found to fit it."""
+    plain, noise = record.parameters[_KEY], dict(record.parameters["noise"])
+    buses, branches = tuple(plain["bus_ids"]), tuple(plain["branch_ids"])
+    if not all(isinstance(label, str) for label in buses + branches):
+        raise ValueError("an id is not text")
+    values: dict[str, Any] = {
+        name: stored_array(record.arrays, f"{_KEY}.{name}", *shape, dtype=dtype, finite=False)
+        for dtypes, shape in (
+            (_OF_BUSES, (len(buses),)),
+            (_OF_BRANCHES, (len(branches),)),
+            ({"admittance": np.complex128}, (len(branches), 2, 2)),
+        )
+        for name, dtype in dtypes.items()
+    }
     ends = np.r_[values["from_bus"], values["to_bus"]]
-    if len(ends) != 2 * branches or not ((ends >= 0) & (ends < buses)).all():
+    if not ((ends >= 0) & (ends < len(buses))).all():
         raise ValueError("a branch ends at no bus")
-    return Grid(**values)
+    if not np.isin(values["kind"], list(BusKind)).all():
+        raise ValueError("a bus is of no known kind")
+    base_mva = stored_number(plain["base_mva"], "base_mva")
+    grid = Grid(str(plain["name"]), base_mva, bus_ids=buses, branch_ids=branches, **values)
+    for name, std in noise.items():
+        stored_number(std, f"the noise of {name}")
+    if (record.inputs, record.outputs) != _channels(grid, noise):
+        raise ValueError("its channels are not its grid's")
+    return grid
+
+
+def _channels(grid: Grid, noise: Mapping[str, float]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Those read, and those estimated."""
+    names = all_channels(grid)
+    return tuple(name for name in names if name in noise), names[: 2 * len(grid.bus_ids)]

@@ -80,7 +80,7 @@ def test_bad_arguments_are_refused_before_training(monkeypatch, arguments, messa
     [
         ({"method_version": 2}, "learned version 2, which is newer"),
         ({"method": "later"}, "a model of 'later'.*Upgrade"),
-        ({"arrays": {}}, "do not make a learned model"),
+        ({"arrays": {}}, "learned model lacks"),
     ],
 )
 def test_a_model_that_this_release_cannot_use_is_refused(change, message):

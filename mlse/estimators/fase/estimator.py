@@ -10,6 +10,7 @@ import numpy as np
 from mlse.core.channels import forecast_channels
 from mlse.core.estimator import ModelRecord
 from mlse.core.results import Status
+from mlse.core.stored import stored_array, stored_number
 from mlse.estimators.fase.blindness import blind_s
 from mlse.estimators.fase.dynamics import Dynamics
 from mlse.estimators.fase.tracking import Track, Tracker
@@ -88,18 +89,19 @@ def to_record(
 
 
 def from_record(record: ModelRecord) -> Fase:
-    grid, settings = grid_in(record), FaseSettings.model_validate(record.parameters["settings"])
-    arrays = {name: record.arrays[f"steps.{name}"] for name in _ARRAYS}
-    buses, count = len(grid.bus_ids), len(arrays["trends"])
+    grid, parameters = grid_in(record), record.parameters
+    settings = FaseSettings.model_validate(parameters["settings"])
+    stored_number(parameters["usual_blind_s"], "usual_blind_s", zero=True, most=np.inf)
+    buses, count = len(grid.bus_ids), len(record.arrays["steps.trends"])
     shapes = ((buses, 2, 2), (buses, 2, count), (count,))
-    for (name, array), shape in zip(arrays.items(), shapes, strict=True):
-        if array.shape != shape or not np.isfinite(array).all():
-            raise ValueError(f"the steps' {name} do not fit the grid")
     dynamics = Dynamics(
         Drivers.of(grid, settings.zero_injections),
         Prior.from_arrays(record.arrays, buses),
-        **arrays,
-        interval_s=float(record.parameters["interval_s"]),
+        **{
+            name: stored_array(record.arrays, f"steps.{name}", *shape)
+            for name, shape in zip(_ARRAYS, shapes, strict=True)
+        },
+        interval_s=stored_number(parameters["interval_s"], "interval_s"),
     )
     return Fase(METHOD, grid, settings, tracker_of(dynamics), record)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from mlse.core.estimator import ModelRecord
 from mlse.core.results import Status
+from mlse.core.stored import stored_number
 from mlse.estimators.few_meters.drivers import Drivers
 from mlse.estimators.few_meters.estimator import FewMeterSettings, PriorEstimator
 from mlse.estimators.few_meters.prior import Prior
@@ -44,12 +45,15 @@ def from_record(record: ModelRecord) -> LearnedPrior:
     grid, parameters = grid_in(record), record.parameters
     settings = FewMeterSettings.model_validate(parameters["settings"])
     prior = Prior.from_arrays(record.arrays, len(grid.bus_ids))
+    spread = stored_number(parameters["impedance_std"], "impedance_std", zero=True)
+    if not set(parameters["usual_channels"]) <= set(record.inputs):
+        raise ValueError("its usual channels are not among its inputs")
     return LearnedPrior(
         METHOD,
         grid,
         settings,
         Drivers.of(grid, settings.zero_injections),
-        replace(prior, impedance_std=float(parameters["impedance_std"])),
+        replace(prior, impedance_std=spread),
         noise=parameters["noise"],
         when_widened=Status.OUT_OF_RANGE,
         record=record,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlse.core.arrays import Floats
+from mlse.core.stored import stored_array
 from mlse.estimators.few_meters.drivers import Drivers
 
 _ARRAYS = ("mean", "blocks", "factors", "leeway")
@@ -29,12 +30,12 @@ class Prior:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Floats], buses: int) -> "Prior":
         """From a model's record."""
-        own = {name: arrays[f"prior.{name}"] for name in _ARRAYS}
-        shapes = ((), (2,), own["factors"].shape[-1:], ())
-        for (name, array), shape in zip(own.items(), shapes, strict=True):
-            if array.shape != (buses, 2, *shape) or not np.isfinite(array).all():
-                raise ValueError(f"the prior's {name} does not fit the grid")
-        return cls(own["mean"], own["blocks"], own["factors"], own["leeway"])
+        shapes = ((), (2,), arrays["prior.factors"].shape[-1:], ())
+        mean, blocks, factors, leeway = (
+            stored_array(arrays, f"prior.{name}", buses, 2, *shape)
+            for name, shape in zip(_ARRAYS, shapes, strict=True)
+        )
+        return cls(mean, blocks, factors, leeway)
 
     def arrays(self) -> dict[str, Floats]:
         return {f"prior.{name}": getattr(self, name) for name in _ARRAYS}

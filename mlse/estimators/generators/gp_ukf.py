@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mlse.core.arrays import Floats, frozen
-from mlse.core.errors import ModelFileError
 from mlse.core.estimator import ModelRecord
 from mlse.core.parts import InParts
 from mlse.core.results import Estimate
+from mlse.core.stored import stored_array, stored_number
 from mlse.estimators.generators import dynamics as d
 from mlse.estimators.generators.fleet import (
     STATE_OFFSET,
@@ -84,31 +84,19 @@ def to_record(fleet: Fleet) -> ModelRecord:
 
 
 def from_record(record: ModelRecord) -> GpUkf:
-    """Compiled code checks no bounds, so every array's shape is checked here."""
-    try:
-        frame_rate = _positive(record.frame_rate)
-        machines = tuple(
-            _machine(record, entry, 1.0 / frame_rate) for entry in record.parameters["machines"]
-        )
-        fleet = Fleet(machines, frame_rate, needs_inputs=True)
-        if not machines or (fleet.inputs, fleet.outputs) != (record.inputs, record.outputs):
-            raise ValueError("its channels are not its machines'")
-    except KeyError as error:
-        raise ModelFileError(f"The {METHOD} model lacks {error}. Export it again.") from None
-    except (TypeError, ValueError) as error:
-        raise ModelFileError(f"The {METHOD} model is damaged: {error}. Export it again.") from None
+    frame_rate = stored_number(record.frame_rate, "frame_rate")
+    machines = tuple(
+        _machine(record, entry, 1.0 / frame_rate) for entry in record.parameters["machines"]
+    )
+    fleet = Fleet(machines, frame_rate, needs_inputs=True)
+    if not machines or (fleet.inputs, fleet.outputs) != (record.inputs, record.outputs):
+        raise ValueError("its channels are not its machines'")
     return GpUkf(record, fleet)
 
 
 def _machine(record: ModelRecord, entry: Mapping[str, Any], period_s: float) -> Machine:
     def array(name: str, *shape: int, finite: bool = True) -> Floats:
-        key = f"gen.{entry['id']}.{name}"
-        values = np.array(record.arrays[key], dtype=np.float64, order="C")
-        if values.shape != shape:
-            raise ValueError(f"{key} has the shape {values.shape}, not {shape}")
-        if finite and not np.isfinite(values).all():
-            raise ValueError(f"{key} is not finite")
-        return values
+        return stored_array(record.arrays, f"gen.{entry['id']}.{name}", *shape, finite=finite)
 
     def process(name: str) -> GaussianProcess:
         outputs, features = d.OUTPUTS[name], len(d.FEATURES[name])
@@ -127,22 +115,16 @@ def _machine(record: ModelRecord, entry: Mapping[str, Any], period_s: float) -> 
         **{name: process(name) for name in d.FEATURES},
         saturation=np.zeros(2),
         saturation_effect=np.zeros((4, 2)),
-        radians_per_slip=_positive(entry["radians_per_slip"]),
+        radians_per_slip=stored_number(entry["radians_per_slip"], "radians_per_slip"),
     )
     noise = Noise(array("quiet_noise", d.DRIVEN + 2), array("active_noise", d.DRIVEN + 2), period_s)
     return Machine(
         id=str(entry["id"]),
         filter=MachineFilter(dynamics, noise, array("ranges", RANGES, 2, finite=False)),
-        base_mva=_positive(entry["base_mva"]),
+        base_mva=stored_number(entry["base_mva"], "base_mva"),
         reading_std=array("reading_std", READINGS, finite=False),
         calibration=array("calibration", 4, d.ESTIMATED),
     )
-
-
-def _positive(value: Any) -> float:
-    if not 0 < float(value) < np.inf:
-        raise ValueError(f"{value} is not a positive number")
-    return float(value)
 
 
 def _training_ranges(machine: Machine) -> dict[str, tuple[float, float]]:

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from mlse.core.arrays import Floats
 from mlse.core.clock import check_frame_rate
-from mlse.core.errors import ModelFileError, SettingsError, TableError, listing
+from mlse.core.errors import SettingsError, TableError, listing
 from mlse.core.estimator import ModelRecord
 from mlse.core.frames import frame_cells
 from mlse.core.parts import InParts, blocks, opening
 from mlse.core.results import Estimate, Status
+from mlse.core.stored import stored_array, stored_number
 from mlse.core.tables import as_table, columns, times
 from mlse.estimators.inertia.features import (
     FILTERS,
@@ -36,6 +37,8 @@ METHOD_VERSION = 1
 _OFF_NOMINAL = 0.05
 # Training loses no more frequency channels than this, short of all but the machines' own.
 _FEWEST_LIVE = 0.1
+_MOST_FRAMES = 10**7
+_COMPLEX = ("features.precision", "features.filters", "features.whiteners")
 
 
 class NetState(NamedTuple):
@@ -158,12 +161,15 @@ class InertiaNet(InParts):
     def _row(self, time: Any, spectrum: Spectrum) -> _Row:
         analyser = self.features.analyser
         rejected = " ".join(compress(self.record.inputs, spectrum.rejected))
+        empty = np.full(len(self.record.outputs), np.nan)
+        failed = _Row(time, empty, empty, Status.FAILED, rejected)
         if spectrum.lost[analyser.is_frequency].all():
-            empty = np.full(len(self.record.outputs), np.nan)
-            return _Row(time, empty, empty, Status.FAILED, rejected)
+            return failed
         features = self.features.of(spectrum)
         (mean,), (std,) = self.network.predict(features[None])
         values, std = self.outputs.inertias(mean, std, damaged=not spectrum.is_whole)
+        if not np.isfinite([values, std]).all():
+            return failed
         cut = spectrum.share < self.slider.frames / analyser.frames
         status = Status.DEGRADED if rejected or spectrum.bridged or cut else Status.OK
         if (~spectrum.lost).mean() < _FEWEST_LIVE or is_novel(
@@ -240,27 +246,17 @@ def to_record(
 
 
 def from_record(record: ModelRecord) -> InertiaNet:
-    try:
-        return _model(record)
-    except KeyError as error:
-        raise ModelFileError(f"The {METHOD} model lacks {error}. Export it again.") from None
-    except (TypeError, ValueError) as error:
-        raise ModelFileError(f"The {METHOD} model is damaged: {error}. Export it again.") from None
-
-
-def _model(record: ModelRecord) -> InertiaNet:
     def array(name: str, *shape: int, finite: bool = True) -> NDArray[Any]:
-        values = record.arrays[name]
-        if values.shape != shape:
-            raise ValueError(f"{name} has the shape {values.shape}, not {shape}")
-        if finite and not np.isfinite(values).all():
-            raise ValueError(f"{name} is not finite")
-        return np.array(values, order="C")
+        dtype = np.complex128 if name in _COMPLEX else None
+        return stored_array(record.arrays, name, *shape, dtype=dtype, finite=finite)
 
-    trained, frames, hop = (int(record.parameters[k]) for k in ("trained_frames", "frames", "hop"))
-    rate, nominal = float(record.frame_rate or 0.0), float(record.parameters["frequency_hz"])
-    if not (FEWEST_FRAMES <= frames <= trained and hop > 0 and rate > 0 and nominal > 0):
-        raise ValueError("its window, hop or rates are impossible")
+    def number(name: str, most: float = 1e12) -> float:
+        return stored_number(record.parameters[name], name, most=most)
+
+    trained, frames = (int(number(name, _MOST_FRAMES)) for name in ("trained_frames", "frames"))
+    rate, nominal = stored_number(record.frame_rate, "frame_rate"), number("frequency_hz")
+    if not FEWEST_FRAMES <= frames <= trained or (hop := int(number("hop"))) < 1:
+        raise ValueError("its window or hop is impossible")
     analyser = Analyser(record.inputs, rate, trained)
     channels = len(record.inputs)
     targets, inertias = record.arrays["outputs.weights"].shape
@@ -279,6 +275,8 @@ def _model(record: ModelRecord) -> InertiaNet:
         whiteners=array("features.whiteners", len(MODAL_BANDS), modal, modal),
         inertia=array("features.inertia", 2, targets),
     )
+    if not (features.scale > 0).all():
+        raise ValueError("features.scale is not above zero")
     shapes = {
         **dict.fromkeys(("centre", "spread"), (targets * OWN_FEATURES + shared,)),
         **dict.fromkeys(("offset", "unit"), (targets,)),

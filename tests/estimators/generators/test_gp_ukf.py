@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mlse
-from mlse.estimators.generators.gp_ukf import from_record
+from mlse.api.models import from_record
 
 
 def test_every_array_is_checked_for_presence_and_shape(small_model):
