@@ -28,6 +28,8 @@ class Method:
     """The same for a substation layout."""
     takes_layout: bool = False
     """Whether, given a layout beside its grid, it runs on the estimated topology."""
+    needs_observability: bool = False
+    """Whether it leaves empty the buses that the meters do not determine."""
     extra: str | None = None
     """The extra that the trainer needs."""
     adjustable: tuple[str, ...] = ()
@@ -62,6 +64,7 @@ def _static(summary: str, module: str, settings: str) -> Method:
         settings,
         needs_grid=True,
         takes_layout=True,
+        needs_observability=True,
     )
 
 
@@ -132,6 +135,7 @@ METHODS: Mapping[str, Method] = {
         evaluation="mlse.evaluation.series",
         settings="GmPseSettings",
         needs_grid=True,
+        needs_observability=True,
     ),
     "topology": Method(
         summary="Which nodes of a substation form one bus",

@@ -48,9 +48,7 @@ def read_table(
         "decimal": decimal,
         "sheet": sheet,
     }
-    recording = open_recording(Path(path), None if channels is None else Path(channels), options)
-    with blaming(path):
-        _check_has_channels(recording)
+    recording = open_table(Path(path), None if channels is None else Path(channels), options)
     if recording.notes:
         recording.table.attrs["notes"] = recording.notes
     return recording.table
@@ -62,6 +60,14 @@ def open_recording(path: Path, channels: Path | None, options: Mapping[str, Any]
     with blaming(path):
         recording = read_recording(path, settled)
         return channel_map.apply(recording) if channel_map else recording
+
+
+def open_table(path: Path, channels: Path | None, options: Mapping[str, Any]) -> Recording:
+    """The same, for a command that needs our channels."""
+    recording = open_recording(path, channels, options)
+    with blaming(path):
+        _check_has_channels(recording)
+    return recording
 
 
 def table_parts(

@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mlse.cli.options import Assignments, Config, settings_of
+from mlse.cli.reading import Channels, reads_recordings
 from mlse.cli.streams import aligned, say, show
-from mlse.cli.summaries import say_misspelt
+from mlse.cli.summaries import tables_of
 from mlse.core.errors import SettingsError, listing
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mlse.api.observing import Finding, Pattern, Survey
 
 FORMAT_VERSION = 1
@@ -22,6 +25,7 @@ _MOST_NAMES = 20
 _USUAL_ADDITIONS = 5
 
 
+@reads_recordings
 def observability(
     table: Annotated[Path | None, typer.Argument(metavar="TABLE", help="The scans.")] = None,
     grid: Annotated[
@@ -43,8 +47,11 @@ def observability(
     out: Annotated[
         Path | None, typer.Option("--out", metavar="FILE.json", help="Gets every list in full.")
     ] = None,
+    channels: Channels = None,
     config: Config = None,
     assignments: Assignments = None,
+    *,
+    reading: dict[str, str],
 ) -> None:
     """Show what the meters determine, and which to add.
 
@@ -52,36 +59,45 @@ def observability(
     --model, to rank the meters that would most reduce that model's uncertainty.
     """
     from mlse.api.arguments import case_files
+    from mlse.api.grids import read_grid
     from mlse.api.observing import survey
-    from mlse.formats.cases import read_grid
+    from mlse.api.reading import open_table
     from mlse.formats.outputs import check_output_file
-    from mlse.formats.tables import blaming, read_table
+    from mlse.formats.tables import blaming
 
     if out is not None:
-        inputs = [*case_files(grid), *filter(None, [table, config, model])]
+        inputs = [*case_files(grid), *filter(None, [table, config, model, channels])]
         check_output_file(out, (".json",), inputs)
+    scans = None
+    if table is not None:
+        (scans,) = tables_of([open_table(table, channels, reading)], table)
     if model is not None:
         if grid is not None or config is not None or assignments:
             raise SettingsError("A model has its own grid and settings. Leave them out.")
-        return _rank(model, table, scan, add or _USUAL_ADDITIONS, out)
+        return _rank(model, table, scans, scan, add or _USUAL_ADDITIONS, out)
     if add is not None:
         raise SettingsError("--add needs --model, a model of learned-prior.")
-    if table is None or grid is None:
+    if table is None or scans is None or grid is None:
         raise SettingsError("Give a TABLE of scans and --grid CASE, or --model MODEL.")
-    settings, network, scans = settings_of(config, assignments), read_grid(grid), read_table(table)
-    say_misspelt(scans.columns, table)
+    settings, network = settings_of(config, assignments), read_grid(grid)
     with blaming(table):
         found = survey(scans, network, settings, scan)
     return _present("\n\n".join(_sections(found)), {"grid": network.name} | asdict(found), out)
 
 
-def _rank(model: Path, table: Path | None, scan: int | None, count: int, out: Path | None) -> None:
+def _rank(
+    model: Path,
+    table: Path | None,
+    scans: "pd.DataFrame | None",
+    scan: int | None,
+    count: int,
+    out: Path | None,
+) -> None:
     from mlse.api.metering import rank_meters
-    from mlse.formats.tables import blaming, read_table
+    from mlse.formats.tables import blaming
 
     if table is None and scan is not None:
         raise SettingsError("--scan needs a TABLE.")
-    scans = None if table is None else read_table(table)
     with blaming(table or model):
         readings, (now, *added) = rank_meters(model, scans, scan, count)
     lines = [

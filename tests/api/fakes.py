@@ -13,6 +13,7 @@ import pytest
 from mlse.api.methods import METHODS, Method
 from mlse.core.errors import DatasetError, TableError
 from mlse.core.estimator import ModelRecord, Training
+from mlse.core.parts import InParts
 from mlse.core.results import Estimate
 from mlse.core.settings import Settings
 from mlse.core.tables import as_table, columns, times
@@ -41,11 +42,14 @@ class KnownSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Known:
+class Known(InParts):
     offset: float
     method: str = "known"
 
-    def estimate(self, table):
+    def estimate_parts(self, tables):
+        return map(self._estimate, tables)
+
+    def _estimate(self, table):
         table = as_table(table)
         if ANGLE not in table:
             raise TableError(f"{ANGLE} is missing.")

@@ -10,6 +10,7 @@ from mlse.core.arrays import Booleans
 from mlse.core.channels import STD, TRUE
 from mlse.core.results import Estimate
 from mlse.core.tables import as_table, columns
+from mlse.estimators.static.settings import DefaultStd
 from mlse.evaluation.report.page import Section
 from mlse.evaluation.report.stations import StationGallery
 from mlse.evaluation.report.writing import write_page
@@ -37,11 +38,12 @@ def estimate_report(
     path: Path,
     grid: Grid,
     layout: StationLayout,
+    default_std: DefaultStd | None = None,
 ) -> None:
     """Write one offline page: the voltages as for any static method, and then the substations."""
     table = as_table(table)
     readings = case_readings(table, estimate, grid, layout)
-    page = estimate_page(readings, estimate, method, grid, plot_budget(grid), None)
+    page = estimate_page(readings, estimate, method, grid, plot_budget(grid), default_std)
     nodes = Readings.of(table, layout)
     truth = Truth.of(table, layout, nodes)
     last = drawings(layout, nodes, Answer.of(estimate, layout), truth, len(table) - 1)

@@ -1,0 +1,36 @@
+"""An estimator run on a user's file."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mlse.api.methods import find_method
+from mlse.core.errors import TableError
+from mlse.core.estimator import Estimator
+from mlse.core.parts import InParts
+from mlse.core.results import Estimate
+
+
+def estimates(
+    estimator: Estimator, tables: Iterable[pd.DataFrame], source: Path
+) -> Iterator[Estimate]:
+    """A block of rows at a time. The reader's errors name the file already, and now all do."""
+    assert isinstance(estimator, InParts)
+    try:
+        yield from estimator.estimate_parts(tables)
+    except TableError as error:
+        raise TableError(f"{source}: {str(error).removeprefix(f'{source}: ')}") from None
+
+
+def write_report(estimator: Estimator, table: pd.DataFrame, estimate: Estimate, path: Path) -> None:
+    """The page of the estimator's family, with what that page needs of the estimator."""
+    method, given = find_method(estimator.method), vars(estimator)
+    family: Any = method.evaluation_module()
+    if method.needs_grid and "layout" in given:
+        from mlse.evaluation.static import layout_page as family
+    places = [given[name] for name in ("grid", "layout") if name in given]
+    has_defaults = method.needs_grid and hasattr(given.get("settings"), "std")
+    noise = {"default_std": given["settings"].std} if has_defaults else {}
+    family.estimate_report(table, estimate, estimator.method, path, *places, **noise)
