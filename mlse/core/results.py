@@ -1,9 +1,10 @@
 """What an estimator returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
+from functools import lru_cache
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -131,3 +132,36 @@ def joined(parts: Sequence[Estimate]) -> Estimate:
             for name in first._elements
         },
     )
+
+
+def header_of(estimate: Estimate) -> list[str]:
+    """The columns of ``to_table``."""
+    pairs = (name for channel in estimate._channels for name in (channel, channel + STD))
+    numbers = compress(pairs, _written(estimate._channels))
+    return [TIME, *numbers, *(f"{e}.status" for e in estimate._elements), "status", "rejected"]
+
+
+class Row(NamedTuple):
+    """One row of an estimate with no pandas, whose cost a live stream would pay on every frame."""
+
+    time: Any
+    numbers: Floats
+    """In the order of ``header_of``."""
+    elements: list[str]
+    status: Status
+    rejected: str
+
+
+def rows_of(estimate: Estimate) -> Iterator[Row]:
+    pairs = np.stack([estimate._values, estimate._std], axis=2).reshape(len(estimate), -1)
+    numbers = pairs[:, _written(estimate._channels)]
+    for row, rejected in enumerate(estimate._rejected):
+        elements = [_LABELS[codes[row]] for codes in estimate._elements.values()]
+        status = Status(int(estimate._status[row]))
+        yield Row(estimate._time[row], numbers[row], elements, status, rejected)
+
+
+@lru_cache(maxsize=4)
+def _written(channels: tuple[str, ...]) -> NDArray[np.bool_]:
+    """Which of the channels' values and standard deviations, in turn, have a column."""
+    return np.array([(True, not (c + STD).endswith(_BARLESS)) for c in channels], bool).ravel()

@@ -3,7 +3,7 @@
 import gzip
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +36,7 @@ def is_capture(start: bytes) -> bool:
     if frames and start.startswith(frames[0]):
         return True
     # One sound frame turns up by chance in 400 MB of noise. Two that touch never do.
-    return any(a + b in start for a, b in zip(frames[:8], frames[1:9], strict=False))
+    return any(a + b in start for a, b in pairwise(frames[:9]))
 
 
 def capture_parts(path: Path, options: ReadOptions) -> Iterator[Recording]:
@@ -60,8 +60,7 @@ def capture_parts(path: Path, options: ReadOptions) -> Iterator[Recording]:
             f"this C37.118 capture has no data frame that can be read.{notes} "
             "Capture the stream again, with 'mlse stream --capture'."
         )
-    last = Recording(_table(waiting, positions), known, KIND, nominal_hz)
-    yield replace(last, notes=tuple(tally.notes()))
+    yield Recording(_table(waiting, positions), known, KIND, nominal_hz, tuple(tally.notes()))
 
 
 def _survey(path: Path) -> tuple[dict[str, Signal | None], float | None]:

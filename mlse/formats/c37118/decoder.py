@@ -37,6 +37,8 @@ class Decoder:
     def __init__(self, tally: Tally) -> None:
         self.schema: Schema | None = None
         self.wants_configuration = True
+        self.configurations = 0
+        """How many sound CFG-2 frames have come."""
         self.fault = ""
         """What was wrong with the last CFG-2 frame, if anything."""
         self._tally = tally
@@ -50,6 +52,8 @@ class Decoder:
         """Whether the configuration is known to be wrong for the frames that are held."""
         self._renewed = False
         """Whether it has changed since the change bit rose."""
+        self._undecided: tuple[Schema, list[bytes]] | None = None
+        """The former schema, and flagged frames that came before a new one was pushed."""
         self._stats: Any = None
         self._changing: set[int] | None = None
         self._leapt = False
@@ -66,6 +70,7 @@ class Decoder:
         before = self._splitter.corrupt
         self._splitter.close()
         self._tally.corrupt += self._splitter.corrupt - before
+        self._decide(None)
         self._give_up_waiting()
         self.wants_configuration = self._outdated = True
         self._stats = self._changing = None
@@ -81,6 +86,8 @@ class Decoder:
             self._legends.take(body_of(frame))
 
     def _data(self, frame: bytes) -> None:
+        if self._undecided:
+            self._decide(frame)
         if not self._fits(frame):
             if not self._outdated:
                 self._give_up_waiting()
@@ -111,6 +118,18 @@ class Decoder:
             self._outdated |= not self._renewed
         self._renewed = False
 
+    def _decide(self, following: bytes | None) -> None:
+        """If the bit is down again, the change came with the CFG-2. If not, it came before."""
+        if self._undecided is None:
+            return
+        (former, frames), self._undecided = self._undecided, None
+        if following is None or not self._fits(following):
+            self._tally.unexplained += len(frames)
+        elif self._change_bits(following) and self._fits(frames[0]):
+            self._ready += frames
+        else:
+            self._decode(former, frames)
+
     def _give_up_waiting(self) -> None:
         if self._outdated:
             self._tally.unexplained += len(self._held)
@@ -129,11 +148,15 @@ class Decoder:
             self.fault, self.wants_configuration, self._outdated = str(error), True, True
             self._tally.corrupt += 1
             return
+        self.configurations += 1
         legend = self._legends.legend
         legend = legend if legend and legend.configuration == checksum(body) else None
         if old is None or (old.configuration, old.legend) != (configuration, legend):
             self.schema = Schema(configuration, legend)
             self._tally.changes += old is not None
+            self._decide(None)
+            if old is not None and self._held and not self._outdated and self._changing:
+                self._undecided, self._held = (old, list(self._held)), deque()
             self._stats_of = itemgetter(*self.schema.format.stat_places)
             self._stats = self._changing = None
             self._renewed = old is not None
@@ -169,10 +192,12 @@ class Decoder:
         return batches
 
     def _decode_ready(self) -> None:
-        schema, tally = self.schema, self._tally
-        if schema is None or not self._ready:
-            return
-        rows, self._ready = schema.format.decode(self._ready), []
+        if self.schema is not None and self._ready:
+            self._decode(self.schema, self._ready)
+            self._ready = []
+
+    def _decode(self, schema: Schema, frames: list[bytes]) -> None:
+        rows, tally = schema.format.decode(frames), self._tally
         for (reason, position), count in rows.flagged.items():
             pmu = schema.configuration.pmus[position]
             tally.withheld[reason, pmu.station or f"PMU {pmu.idcode}"] += count

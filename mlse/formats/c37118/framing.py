@@ -71,7 +71,7 @@ class Splitter:
     """Takes bytes as they come, and gives the frames whose checksum holds.
 
     Of all the places that could start a frame, the one whose frame ends first is tried first. So
-    a false start that claims 64 kB holds nothing up, and how the bytes were cut makes no difference.
+    a false start that claims 64 kB holds nothing up, and any cutting gives the same frames.
     """
 
     def __init__(self) -> None:

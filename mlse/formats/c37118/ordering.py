@@ -34,10 +34,15 @@ class Sequencer:
             while row < stop:
                 now = int(time[row])
                 taken += self._settle(now, far)
-                if self._last is None or 0 < now - self._last <= far:
+                # With no way back, a wild first stamp would cost every frame after it.
+                if self._may_restart if self._last is None else 0 < now - self._last <= far:
                     taken.append(self._accept(_rows(batch, row, stop)))
                     break
-                if now > self._last or (self._may_restart and self._last - now > far):
+                if (
+                    self._last is None
+                    or now > self._last
+                    or (self._may_restart and self._last - now > far)
+                ):
                     self._doubted = _rows(batch, row, row + 1)
                 else:
                     self._tally.out_of_order += 1
@@ -47,19 +52,22 @@ class Sequencer:
     def close(self) -> list[Batch]:
         """No frame will follow. One that lies ahead can no longer put any out of order."""
         doubted, self._doubted = self._doubted, None
-        if doubted is not None and doubted.nanoseconds[0] > self._last:
+        if doubted is not None and (self._last is None or doubted.nanoseconds[0] > self._last):
             return [self._accept(doubted)]
         self._tally.out_of_order += doubted is not None
         return []
 
     def _settle(self, now: int, far: float) -> list[Batch]:
-        if self._doubted is None or self._last is None:
+        if self._doubted is None:
             return []
         doubted, self._doubted = self._doubted, None
         then = int(doubted.nanoseconds[0])
-        if then > self._last and now > then:
+        if self._last is None:
+            if now >= then - far:
+                return [self._accept(doubted)]
+        elif then > self._last and now >= then:
             return [self._accept(doubted)]
-        if then < self._last and then < now < self._last and now - then <= far:
+        elif then < self._last and then < now < self._last and now - then <= far:
             self._last, self._broken = None, True
             return [self._accept(doubted)]
         self._tally.out_of_order += 1

@@ -13,6 +13,7 @@ from mlse.formats.c37118.configuration import Configuration
 from mlse.formats.c37118.data import DataFormat
 from mlse.formats.c37118.legend import Legend
 from mlse.formats.c37118.names import wire_columns
+from mlse.formats.signals import WithChannels
 
 NANO = 10**9
 
@@ -30,8 +31,9 @@ class Schema:
             nominals = {float(pmu.nominal_hz) for pmu in configuration.pmus}
             self.nominal_hz = nominals.pop() if len(nominals) == 1 else None
         else:
-            self.signals = {each.name: each.signal for each in legend.columns if each.signal}
             self.names = tuple(each.name for each in legend.columns)
+            stated = {each.name: each.signal for each in legend.columns if each.signal}
+            self.signals = WithChannels(self.names, stated)
             self.frame_rate, self.nominal_hz = legend.frame_rate, legend.nominal_hz
             self._positions = np.array([each.position for each in legend.columns])
             self._factors = np.array([each.factor for each in legend.columns])

@@ -8,7 +8,7 @@ from mlse.core.errors import listing
 WITHHELD = {
     "invalid": "flagged its data as faulty, absent or a test, so all its values are missing",
     "misplaced": "was sorted by arrival and not by time, so all its values are missing",
-    "adrift": "had lost its time synchronisation, so its angles are missing",
+    "adrift": "lost its time synchronisation, so its angles are missing",
 }
 
 
@@ -28,10 +28,11 @@ class Tally:
     withheld: Counter[tuple[str, str]] = field(default_factory=Counter)
     """Frames by a key of WITHHELD and a station."""
 
-    def notes(self) -> list[str]:
+    def notes(self, *, losses: bool = True) -> list[str]:
+        """Without ``losses``, the absent and the corrupt frames are left for the caller to tell."""
         sentences = {
-            "Frames lost, by the time stamps": self.absent,
-            "Corrupt or cut-off frames, passed over": self.corrupt,
+            "Frames lost, by the time stamps": self.absent * losses,
+            "Corrupt or cut-off frames, passed over": self.corrupt * losses,
             "Frames passed over because no CFG-2 frame describes them": self.unexplained,
             "Frames passed over for a repeated, backward or wild time stamp": self.out_of_order,
             "Frames passed over in a leap second, which has no time stamp": self.in_leap_second,

@@ -1,0 +1,1 @@
+"""Estimating from a live stream."""

@@ -1,0 +1,102 @@
+"""A thread that keeps reading the source while the estimator works."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import closing
+
+from mlse.formats.c37118.client import Arrival, Client
+
+# Past this the source is left to wait. It is a minute of a thousand channels at 60 frames/s.
+_MOST_BYTES = 32 << 20
+_OVERHEAD_BYTES = 600
+_POLL_S = 0.1
+
+
+class Inbox:
+    """Frames are stamped as they arrive, so the time that they wait here is part of their delay."""
+
+    def __init__(
+        self, client: Client, stop: threading.Event, frames: int | None, duration_s: float | None
+    ) -> None:
+        """``stop`` ends it at once. At either limit, what has arrived is still given out."""
+        self._client, self._stop, self._left = client, stop, frames
+        self._deadline = None if duration_s is None else time.monotonic() + duration_s
+        self._waiting: deque[Arrival] = deque()
+        self._bytes = 0
+        self._changed = threading.Condition()
+        self._is_closed = self._has_ended = False
+        self._failure: Exception | None = None
+        self._thread = threading.Thread(target=self._fill, daemon=True)
+
+    def __enter__(self) -> "Inbox":
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._is_closed = True
+        # It may be in a look-up of the host, which cannot be cut short.
+        self._thread.join(1.0)
+
+    def __iter__(self) -> Iterator[Arrival]:
+        while not self._stop.is_set():
+            with self._changed:
+                if not self._waiting and self._has_ended:
+                    break
+                if not self._waiting:
+                    self._changed.wait(_POLL_S)
+                    continue
+                arrival = self._waiting.popleft()
+                self._bytes -= _size(arrival)
+                self._changed.notify()
+            yield arrival
+        if self._failure is not None and not self._stop.is_set():
+            raise self._failure
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._waiting
+
+    def _is_abandoned(self) -> bool:
+        return self._is_closed or self._stop.is_set()
+
+    def _is_over(self) -> bool:
+        is_late = self._deadline is not None and time.monotonic() >= self._deadline
+        return is_late or self._is_abandoned()
+
+    def _fill(self) -> None:
+        try:
+            with closing(self._client.arrivals(self._is_over)) as arrivals:
+                for arrival in arrivals:
+                    self._put(self._within_limit(arrival))
+                    if self._left == 0:
+                        break
+        except Exception as failure:
+            self._failure = failure
+        finally:
+            with self._changed:
+                self._has_ended = True
+                self._changed.notify()
+
+    def _within_limit(self, arrival: Arrival) -> Arrival:
+        if self._left is None:
+            return arrival
+        arrived, batch = arrival
+        kept = min(self._left, len(batch.values))
+        self._left -= kept
+        self._client.tally.frames -= len(batch.values) - kept
+        cut = batch._replace(nanoseconds=batch.nanoseconds[:kept], values=batch.values[:kept])
+        return arrived, cut
+
+    def _put(self, arrival: Arrival) -> None:
+        with self._changed:
+            while self._bytes > _MOST_BYTES and not self._is_abandoned():
+                self._changed.wait(_POLL_S)
+            self._waiting.append(arrival)
+            self._bytes += _size(arrival)
+            self._changed.notify()
+
+
+def _size(arrival: Arrival) -> int:
+    return arrival[1].values.nbytes + _OVERHEAD_BYTES

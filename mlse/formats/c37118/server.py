@@ -1,0 +1,133 @@
+"""Serving a playlist over TCP, as a PMU would."""
+
+import os
+import select
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from mlse.core.errors import SettingsError
+from mlse.formats.c37118.address import Address
+from mlse.formats.c37118.framing import Command, Kind, Splitter, body_of, framed, kind_of
+from mlse.formats.c37118.playlist import IDCODE, Playlist
+
+_POLL_S = 0.1
+_MOST_CLIENTS = 64
+_MOST_FRAMES_AT_ONCE = 256
+# A client that takes nothing for this long is dropped.
+_STUCK_S = 120.0
+
+
+class Server:
+    """The recording's clock starts when the first client asks for data, and then runs on.
+
+    So all clients get the same frame at the same time, and one that was away finds a gap.
+    """
+
+    def __init__(
+        self, playlist: Playlist, address: Address, speed: float, say: Callable[[str], None]
+    ) -> None:
+        self._playlist, self._say = playlist, say
+        self._due_s = playlist.seconds / speed
+        self._started: float | None = None
+        self._lock = threading.Lock()
+        self._listener = _listening(address)
+        self.address = Address(address.host, self._listener.getsockname()[1])
+
+    def run(self, stop: threading.Event) -> None:
+        """Until every client has had the last frame, or ``stop`` is set."""
+        clients: dict[threading.Thread, socket.socket] = {}
+        try:
+            while not stop.is_set() and (clients or not self._is_over()):
+                if select.select([self._listener], [], [], _POLL_S)[0]:
+                    with suppress(ConnectionError):
+                        link, peer = self._listener.accept()
+                        if len(clients) >= _MOST_CLIENTS or self._is_over():
+                            link.close()
+                        else:
+                            own = (link, Address(*peer[:2]), stop)
+                            thread = threading.Thread(target=self._serve, args=own, daemon=True)
+                            clients[thread] = link
+                            thread.start()
+                clients = {thread: link for thread, link in clients.items() if thread.is_alive()}
+        finally:
+            self._listener.close()
+            for thread, link in clients.items():
+                with suppress(OSError):
+                    link.shutdown(socket.SHUT_RDWR)
+                thread.join(1.0)
+
+    def _now_s(self) -> float:
+        return -1.0 if self._started is None else time.monotonic() - self._started
+
+    def _is_over(self) -> bool:
+        return bool(self._now_s() > self._due_s[-1])
+
+    def _serve(self, link: socket.socket, peer: Address, stop: threading.Event) -> None:
+        splitter, sent = Splitter(), 0
+        row: int | None = None
+        with link, suppress(OSError):
+            link.settimeout(_STUCK_S)
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while not stop.is_set() and row != len(self._due_s):
+                if row is None and self._is_over():
+                    break
+                wait_s = _POLL_S if row is None else self._due_s[row] - self._now_s()
+                if select.select([link], [], [], min(max(wait_s, 0.0), _POLL_S))[0]:
+                    if not (data := link.recv(4096)):
+                        break
+                    for frame in splitter.feed(data):
+                        row = self._answer(link, peer, frame, row)
+                if row is not None:
+                    due = int(self._due_s.searchsorted(self._now_s(), "right"))
+                    if (until := min(due, row + _MOST_FRAMES_AT_ONCE)) > row:
+                        link.sendall(b"".join(self._playlist.frames(row, until)))
+                        sent, row = sent + until - row, until
+            # Closing on an unread command would reset the link, and lose the last frames.
+            link.shutdown(socket.SHUT_WR)
+            deadline = time.monotonic() + _STUCK_S
+            while time.monotonic() < deadline and _has_more(link):
+                pass
+        if sent:
+            self._say(f"{peer} was sent {sent:,} frame{'s' * (sent != 1)}.")
+
+    def _answer(
+        self, link: socket.socket, peer: Address, frame: bytes, row: int | None
+    ) -> int | None:
+        """The next row to send, or None while the data is off. Any IDCODE is answered."""
+        command = int.from_bytes(body_of(frame)[:2]) if kind_of(frame) == Kind.COMMAND else None
+        if command == Command.SEND_HEADER:
+            bodies = self._playlist.header_bodies
+            link.sendall(b"".join(framed(Kind.HEADER, IDCODE, body) for body in bodies))
+        elif command in (Command.SEND_CFG1, Command.SEND_CFG2):
+            kind = Kind.CFG1 if command == Command.SEND_CFG1 else Kind.CFG2
+            link.sendall(framed(kind, IDCODE, self._playlist.configuration_body))
+        elif command == Command.DATA_OFF:
+            return None
+        elif command == Command.DATA_ON and row is None:
+            self._say(f"Sending to {peer}.")
+            with self._lock:
+                if self._started is None:
+                    self._started = time.monotonic()
+                    return 0
+            return int(self._due_s.searchsorted(self._now_s()))
+        return row
+
+
+def _has_more(link: socket.socket) -> bool:
+    return bool(select.select([link], [], [], 2.0)[0] and link.recv(4096))
+
+
+def _listening(address: Address) -> socket.socket:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        return socket.create_server(address, family=family)
+    except (OSError, UnicodeError, TypeError) as error:
+        number = getattr(error, "errno", None) or 0
+        cause = os.strerror(number) if number > 0 else "no such host"
+        raise SettingsError(
+            f"Cannot listen on {address}: {cause}. Choose another --port or --host; "
+            "port 0 takes any that is free."
+        ) from None

@@ -1,0 +1,136 @@
+"""Our frames, as Wireshark's dissector reads them."""
+
+import re
+import shutil
+import struct
+import subprocess
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mlse.core.recording import Recording
+from mlse.formats.c37118.framing import Command, Kind, command_frame, framed
+from mlse.formats.c37118.playlist import Playlist
+from tests.formats.c37118.wire import FORMATS, ROW, cfg, configuration, data, pmu
+
+pytestmark = pytest.mark.skipif(shutil.which("tshark") is None, reason="needs tshark")
+
+ALL = configuration(*(pmu(f"P{i}", i + 1, **form) for i, form in enumerate(FORMATS)), rate=-5)
+STATS = [0x8000, 0x2000, 0x1000, 0x0400, 3 << 6] + [0] * 11
+TABLE = pd.DataFrame(
+    {"time": [0.0, 1 / 60], "gen.1.vm_pu": 1.5, "gen.1.va_deg": 200.0, "gen.1.p_mw": -7.25}
+)
+
+
+def _pcap(frames):
+    """Raw IPv4 packets of one TCP connection, from the protocol's own port."""
+    packets, sent = [struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 0xFFFF, 101)], 1
+    for frame in frames:
+        size = 40 + len(frame)
+        ip = struct.pack(">BBHIBBH4B4B", 0x45, 0, size, 0, 64, 6, 0, 127, 0, 0, 1, 127, 0, 0, 1)
+        tcp = struct.pack(">HHIIBBHHH", 4712, 50000, sent, 1, 0x50, 0x18, 0xFFFF, 0, 0)
+        packets.append(struct.pack("<IIII", 0, 0, size, size) + ip + tcp + frame)
+        sent += len(frame)
+    return b"".join(packets)
+
+
+@pytest.fixture(scope="module")
+def packets(tmp_path_factory):
+    playlist = Playlist(Recording(TABLE))
+    frames = {
+        **{command: command_frame(command, 60) for command in Command},
+        "cfg1": cfg(ALL, Kind.CFG1),
+        "cfg2": cfg(ALL, version=2),
+        "data": data(configuration(*ALL.pmus), [7], stat=np.array(STATS), quality=0x15)[0],
+        "header": framed(Kind.HEADER, 1, playlist.header_bodies[0]),
+        "replay cfg": framed(Kind.CFG2, 1, playlist.configuration_body),
+        "replay data": playlist.frames(1, 2)[0],
+    }
+    path = tmp_path_factory.mktemp("tshark") / "frames.pcap"
+    path.write_bytes(_pcap(frames.values()))
+    text = subprocess.run(
+        ["tshark", "-n", "-r", str(path), "-T", "pdml"], capture_output=True, check=True, timeout=60
+    ).stdout
+    return dict(zip(frames, ElementTree.fromstring(text).iter("packet"), strict=True))
+
+
+def shown(packet, name, key="show"):
+    return [f.get(key) for f in packet.iter("field") if f.get("name") == f"synphasor.{name}"]
+
+
+def found(packet, name, pattern):
+    texts = shown(packet, name, "showname")
+    return np.array([re.search(pattern, text).groups() for text in texts], float)
+
+
+def test_every_frame_is_sound(packets):
+    for packet in packets.values():
+        assert shown(packet, "checksum.status") == ["1"]
+        assert not shown(packet, "data.unknown")
+        assert "_ws.malformed" not in {proto.get("name") for proto in packet.iter("proto")}
+    kinds = [int(shown(packet, "frtype")[0], 0) for packet in packets.values()]
+    assert kinds == [4] * 5 + [2, 3, 0, 1, 3, 0]
+
+
+def test_commands(packets):
+    words = "transmission off", "transmission on", "HDR", "CFG-1", "CFG-2"
+    for command, word in zip(Command, words, strict=True):
+        assert word in shown(packets[command], "command", "showname")[0]
+
+
+@pytest.mark.parametrize("name", ["cfg1", "cfg2"])
+def test_configurations(packets, name):
+    packet = packets[name]
+    assert shown(packet, "conf.timebase") == ["1000000"]
+    assert shown(packet, "rate_of_transmission") == ["-5"]
+    assert all("50Hz" in text for text in shown(packet, "conf.fnom", "showname"))
+    for field, key, word in (
+        ("phasor_notation", "polar", "polar"),
+        ("phasor_format", "float_phasors", "floating"),
+        ("analog_format", "float_analogs", "floating"),
+        ("dfreq_format", "float_frequency", "floating"),
+    ):
+        texts = shown(packet, f"conf.{field}", "showname")
+        assert [word in text for text in texts] == [form[key] for form in FORMATS]
+
+
+def test_data_in_all_sixteen_formats(packets):
+    packet = packets["data"]
+    assert shown(packet, "fracsec_raw") == ["140000"]
+    phasors = found(packet, "phasor", r'", +([-\d.]+) ?[VA] ∠ *([-\d.]+)°').reshape(16, 4)
+    assert (np.abs(phasors - ROW[:4]) < [7, 0.01, 0.4, 0.05]).all()
+    assert [text.count("A ∠") for text in shown(packet, "phasor", "showname")] == [0, 1] * 16
+    floats = np.array(shown(packet, "actual_frequency_value"), float)
+    np.testing.assert_allclose(floats, [ROW[4]] * 8, rtol=1e-6)
+    assert shown(packet, "frequency_deviation_from_nominal") == ["-13"] * 8
+    rocof = found(packet, "rate_change_frequency", r": ([-\d.]+)")
+    np.testing.assert_allclose(rocof.ravel(), [ROW[5]] * 16)
+    np.testing.assert_allclose(
+        found(packet, "analog_value", r'", ([-\d.]+)').ravel(), [ROW[6]] * 16
+    )
+    assert [int(word, 0) for word in shown(packet, "digital_status_word")] == [1] * 16
+
+
+def test_flags(packets):
+    def marked(name, words):
+        texts = shown(packets["data"], name, "showname")
+        return [index for index, text in enumerate(texts) if words in text]
+
+    assert marked("data.status", "absent data") == [0]
+    assert marked("data.sync", "lost") == [1]
+    assert marked("data.sorting", "By arrival") == [2]
+    assert marked("data.CFGchange", "Within 1 minute") == [3]
+    assert marked("data.pmu_tq", "< 10 ") == [4]
+    assert marked("timeqal.timequalindic", "10^-5 s") == [0]
+    assert shown(packets["data"], "timeqal.lspend") in (["1"], ["True"])
+
+
+def test_a_replayed_table(packets):
+    packet = packets["replay data"]
+    assert shown(packets["replay cfg"], "rate_of_transmission") == ["60"]
+    np.testing.assert_allclose(
+        found(packet, "phasor", r", +([\d.]+) ?V ∠ *([-\d.]+)°"), [[1.5, -160]]
+    )
+    assert re.search(r'"p_mw *", -7.25', shown(packet, "analog_value", "showname")[0])
