@@ -1,38 +1,50 @@
-"""What is in a model file, run, table, dataset or case."""
+"""What is in a model file, run, recording, dataset or case."""
 
 import re
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mlse.api.experiments import MARKER, RUN
+from mlse.api.recording_facts import Facts, channel_lines, recording_facts
 from mlse.api.structuring import structure_facts
 from mlse.core.arrays import Booleans
-from mlse.core.channels import TIME, parse_column
-from mlse.core.clock import frame_rate_of
-from mlse.core.errors import TableError, listing
+from mlse.core.errors import SettingsError, listing
 from mlse.core.estimator import ModelRecord
-from mlse.core.headers import Role, role
-from mlse.core.tables import columns, elapsed, times
 from mlse.formats import runs
 from mlse.formats.cases import read_grid
 from mlse.formats.dataset import CARD, TRAIN, VALIDATION, open_dataset
 from mlse.formats.dataset_grid import dataset_grid
 from mlse.formats.model_file import MANIFEST, SUFFIX, read_model
-from mlse.formats.tables import looks_like_table, read_table
+from mlse.formats.tables import looks_like_table
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.zero_injections import assumed
 
-_MOST_LINES = 16
 
-Facts = Iterator[tuple[str, str]]
+def describe(
+    path: Path,
+    channels: Path | None = None,
+    channels_out: Path | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> list[tuple[str, str]]:
+    """Labelled facts. Reading them checks the file as any other command would.
+
+    The other arguments are for a recording: its map, where to draft one, and how to read it.
+    """
+    facts = _other_than_recording(path)
+    if facts is None:
+        return list(recording_facts(path, channels, channels_out, options or {}))
+    if channels or channels_out or options:
+        raise SettingsError(
+            f"{path} is a {facts[0][1]}. Channel maps and reading options are for a recording."
+        )
+    return facts
 
 
-def describe(path: Path) -> list[tuple[str, str]]:
-    """Labelled facts. Reading them checks the file as any other command would."""
+def _other_than_recording(path: Path) -> list[tuple[str, str]] | None:
     if (path / runs.CARD).is_file():
         return list(_run(path))
     if (path / MARKER).is_file():
@@ -43,7 +55,7 @@ def describe(path: Path) -> list[tuple[str, str]]:
         return [("kind", "model file"), *_model(read_model(path))]
     if _is_case(path):
         return [("kind", "grid"), *_grid(read_grid(path))]
-    return list(_table(path))
+    return None
 
 
 def _is_case(path: Path) -> bool:
@@ -51,7 +63,7 @@ def _is_case(path: Path) -> bool:
         return False  # A look at a pipe would use up its start.
     if path.is_file() and looks_like_table(path):
         return False
-    if path.suffix.lower() in (".m", ".json", ".mat", ".raw"):
+    if path.suffix.lower() in (".m", ".json", ".mat", ".raw", ".dyr"):
         return True
     if not path.exists():
         return str(path).startswith("case") and not path.suffix
@@ -109,8 +121,8 @@ def _model(record: ModelRecord) -> Facts:
     yield "method", f"{record.method}, version {record.method_version}"
     if record.frame_rate is not None:
         yield "frame rate", f"{record.frame_rate:g} frames/s"
-    yield "reads", _channels(record.inputs)
-    yield "estimates", _channels(record.outputs)
+    yield "reads", channel_lines(record.inputs)
+    yield "estimates", channel_lines(record.outputs)
     size = sum(array.nbytes for array in record.arrays.values())
     yield "arrays", f"{len(record.arrays)}, {size / 1e6:.2f} MB; checksums hold"
     for key, value in record.provenance.items():
@@ -153,47 +165,7 @@ def _dataset(folder: Path) -> Facts:
         yield "fingerprint", dataset.fingerprint()
     example = next(iter(scenarios.values()))[0]
     yield "first table", str(example.path)
-    yield from (fact for fact in _table(example.path) if fact[0] != "kind")
-
-
-def _table(path: Path) -> Facts:
-    table = read_table(path)
-    time, names = times(table), [str(name) for name in table.columns]
-    seconds = elapsed(time, time[0])
-    yield "kind", "table"
-    yield "rows", str(len(table))
-    yield "time", f"{table[TIME].iloc[0]} to {table[TIME].iloc[-1]} ({seconds[-1]:g} s)"
-    if len(table) > 1:
-        rate = frame_rate_of(seconds)
-        gaps = int((np.diff(seconds) * rate > 1.5).sum())
-        yield "frame rate", f"{rate:.6g} frames/s" + (f"; gaps: {gaps}" if gaps else "")
-    roles = list(zip(names, map(role, names), strict=True))
-    by_role = {kind: tuple(name for name, found in roles if found is kind) for kind in Role}
-    if measured := by_role[Role.MEASURED]:
-        yield "channels", _channels(measured)
-        yield "empty cells", f"{np.isnan(columns(table, measured)).mean():.2%}"
-    for label, kind in (("with .std", Role.STD), ("with .true", Role.TRUTH)):
-        if by_role[kind]:
-            yield label, _channels(by_role[kind])
-    try:
-        columns(table, by_role[Role.TRUTH])
-    except TableError as error:
-        yield "broken truth", str(error)
-    if others := [name for name in by_role[Role.OTHER] if name != TIME]:
-        yield "other columns", listing(others, most=20)
-
-
-def _channels(names: Iterable[str]) -> str:
-    """A line for each set of elements that have the same quantities."""
-    quantities: dict[tuple[str, str], list[str]] = {}
-    for column in filter(None, map(parse_column, names)):
-        quantities.setdefault((column.element, column.id), []).append(column.quantity)
-    groups: dict[tuple[str, str], list[str]] = {}
-    for (element, label), found in quantities.items():
-        groups.setdefault((element, " ".join(found)), []).append(label)
-    lines = [f"{kind} {listing(ids, 12)}: {found}" for (kind, found), ids in groups.items()]
-    rest = [f"and {len(lines) - _MOST_LINES} more such sets"] * (len(lines) > _MOST_LINES)
-    return "\n".join(lines[:_MOST_LINES] + rest)
+    yield from (fact for fact in recording_facts(example.path, None, None, {}) if fact[0] != "kind")
 
 
 def _lines(values: Mapping[str, Any]) -> str:

@@ -52,6 +52,7 @@ class Binding:
             for check in rule.checks
             if context.map.check_units
         ]
+        self.notes += [*dict.fromkeys(context.notes), *_doubled(context, self.channels)]
         taken = context.finder.used | self.passed.keys()
         if left := [name for position, name in enumerate(self.names) if position not in taken]:
             count = f"{len(left)} columns" if len(left) > 1 else "a column"
@@ -142,6 +143,21 @@ class Binding:
                         f"{self._source}: {self.names[position]!r} is counted in both '{owner}' "
                         f"and '{name}'. List it once, or narrow the pattern."
                     )
+
+
+def _doubled(context: Context, channels: tuple[str, ...]) -> Iterator[str]:
+    """A PMU's own figure for power is made from its current, and tells nothing more."""
+    known = set(channels)
+    ends = [place.split(".") for place in context.map.pmu if place.startswith("branch.")]
+    if doubled := [
+        f"branch.{label}"
+        for _, label, end in ends
+        if {f"branch.{label}.im_{end}_pu", f"branch.{label}.p_{end}_mw"} <= known
+    ]:
+        yield (
+            f"One end of {listing(doubled, 5)} has both a current and a power. If one PMU gave "
+            "both, keep one: an estimator would count it twice."
+        )
 
 
 def _passing(context: Context, made: dict[str, str]) -> dict[int, str]:

@@ -34,6 +34,7 @@ class Context:
     """By column, the number that stands for each word that it may hold."""
     intervals: dict[int, float] = field(default_factory=dict)
     """By column of energy, the interval that was taken from the times."""
+    notes: list[str] = field(default_factory=list)
     summed: dict[str, list[int]] = field(default_factory=dict)
     """By channel, the columns of its loads and generation."""
 
@@ -91,7 +92,7 @@ class Gauge:
                 "offset cannot serve them all. Use noise_percent."
             )
         factors = {unit: factor_of(unit) for unit in dict.fromkeys(self.units)}
-        self._factors = np.array([factors[unit] for unit in self.units])
+        self._factors: Floats = np.array([factors[unit] for unit in self.units])
         self._reading = reading
         self._sentinels = context.sentinels(positions, (*reading.missing, *context.map.missing))
 

@@ -24,7 +24,7 @@ from mlse.formats.channel_maps.gauges import (
     voltage_factor,
 )
 from mlse.formats.channel_maps.rules import Check, Rule
-from mlse.formats.channel_maps.schema import LINE_TO_LINE, PMU_READINGS, Pmu, Transformer
+from mlse.formats.channel_maps.schema import LINE_TO_LINE, PMU_READINGS, Pmu, Reading, Transformer
 from mlse.formats.channel_maps.units import FACTORS, PER_UNIT
 
 _POSITIVE_SEQUENCE = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
@@ -72,15 +72,21 @@ class _Meter(NamedTuple):
         level: Floats = self.magnitude.read(values).mean(axis=1)
         return level
 
-    def sequence_share(self, values: Floats) -> Floats:
+    def sequence_share(self, values: Floats, least: float = 0.0) -> Floats:
         level = self.level(values)
-        return np.abs(self.phasor(values).value[:, 0]) / np.where(level > 0.3, level, np.nan)
+        return np.abs(self.phasor(values).value[:, 0]) / np.where(level > least, level, np.nan)
 
 
 def pmu_rule(place: str, pmu: Pmu, context: Context) -> Rule:
     element, label, *end = place.split(".")
     gives_power = pmu.current is not None and (not end or pmu.flow == "power")
     voltage, current = _meters(pmu, context, element, gives_power)
+    _check_phases(pmu, context)
+    if gives_power and pmu.measured == LINE_TO_LINE and _is_plain_angle(pmu.voltage_angle):
+        context.notes.append(
+            "A line-to-line voltage's angle is taken to be phase A's. "
+            "If it is that of Vab, give voltage_angle an offset of -30 degrees."
+        )
     site = (f"bus.{pmu.bus}" if pmu.bus else None) if end else place
 
     names = [f"{site}.vm_pu", f"{site}.va_deg"] if site else []
@@ -101,7 +107,10 @@ def pmu_rule(place: str, pmu: Pmu, context: Context) -> Rule:
     if voltage:
         checks.append(Check(voltage.level, plausibility.judge_voltage))
         if len(voltage.angle.positions) == 3:
-            checks.append(Check(voltage.sequence_share, plausibility.judge_sequence))
+            live_share = partial(voltage.sequence_share, least=0.3)
+            checks.append(Check(live_share, plausibility.judge_sequence))
+    if current and len(current.angle.positions) == 3:
+        checks.append(Check(current.sequence_share, plausibility.judge_current_sequence))
     if element == "gen" and current:
         checks.append(Check(lambda values: pairs(values)[2][0], plausibility.judge_generation))
     suffixes = ("", STD) if any(r and r.is_noisy for r in (pmu.voltage, pmu.current)) else ("",)
@@ -111,6 +120,38 @@ def pmu_rule(place: str, pmu: Pmu, context: Context) -> Rule:
         tuple(checks),
     )
     return _with_frequency(rule, f"{site}.f_hz", pmu, context)
+
+
+def _is_plain_angle(reading: Reading | None) -> bool:
+    """Whether it is one column, which its writer has not turned."""
+    return bool(reading and len(reading.column) == 1 and "offset" not in reading.model_fields_set)
+
+
+def _check_phases(pmu: Pmu, context: Context) -> None:
+    """Where the source names the phases. Power from two different ones looks like any other."""
+    finder, found = context.finder, {}
+    for key in ("voltage", "voltage_angle", "current", "current_angle"):
+        if reading := getattr(pmu, key):
+            phases = [finder.signal(finder.one(name)).phase for name in reading.column]
+            if all(phases):
+                found[key] = "".join(phases)
+    for key, said in found.items():
+        if said not in ("+", "A", "B", "C", "ABC", "ACB"):
+            raise TableError(
+                f"{key}: the source says that the phase or sequence is {', '.join(said)}. "
+                "Name the positive sequence, or the phases from A on."
+            )
+        if (angle := found.get(f"{key}_angle", said)) != said:
+            raise TableError(f"{key} is of phase {said}, but its angle of {angle}. Match them.")
+    if {"voltage", "current"} <= found.keys():
+        v, i = (found[key].replace("+", "A") for key in ("voltage", "current"))
+        angles = (pmu.voltage_angle, pmu.current_angle)
+        is_turned = any(angle and angle.offset for angle in angles)
+        if (v != i if len(v) == len(i) else v[0] != i[0]) and not is_turned:
+            raise TableError(
+                f"the voltage is of phase {found['voltage']}, but the current of "
+                f"{found['current']}. Match them, or turn one angle with 'offset'."
+            )
 
 
 def _gauge(key: str, pmu: Pmu, context: Context, factor_of: Callable[[str], float]) -> Gauge:

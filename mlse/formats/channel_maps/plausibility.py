@@ -10,7 +10,7 @@ from mlse.formats.channel_maps.schema import LINE_TO_LINE, PHASE_TO_GROUND
 _OVERRULE = "If the readings are right, put check_units = false at the map's top."
 _LOW = (
     "the readings look phase-to-ground, on a line-to-line base. "
-    f'For volts or kV, write measured = "{PHASE_TO_GROUND}"'
+    f'Write measured = "{PHASE_TO_GROUND}" or, if they are in pu, scale = {ROOT_3:.6f}'
 )
 _HIGH = (
     "the readings look line-to-line, on a phase-to-ground base. base_kv is always the "
@@ -69,6 +69,13 @@ def judge_sequence(share: Floats) -> None:
             "the three voltages have little positive sequence. List the phases in the order in "
             f"which they peak, and check the angles' unit. {_OVERRULE}"
         )
+
+
+def judge_current_sequence(share: Floats) -> str | None:
+    """Only a note, since the currents of an open line are noise in any order."""
+    if np.median(share) < 0.4:
+        return "the three currents have little positive sequence. Check their order and signs."
+    return None
 
 
 def judge_generation(megawatts: Floats) -> str | None:

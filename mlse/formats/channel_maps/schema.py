@@ -343,6 +343,10 @@ def _check_pmu(element: str, pmu: Pmu) -> None:
                 f"'{key}' and '{key}_angle' must name as many columns as each other. "
                 "A magnitude with no angle goes under [channels]."
             )
+    if pmu.voltage and len(pmu.voltage.column) == 3 and pmu.measured is None:
+        raise SettingsError(
+            f'three voltages need measured = "{PHASE_TO_GROUND}" or "{LINE_TO_LINE}".'
+        )
     noisy = {reading.is_noisy for pair in pairs.values() for reading in pair if reading}
     if len(noisy) > 1:
         raise SettingsError("give the noise of every magnitude and angle, or of none.")

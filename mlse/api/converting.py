@@ -1,0 +1,148 @@
+"""Any recording as a table in our format, a piece at a time."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from mlse.api.reading import map_and_options, parts_of
+from mlse.api.resampling import Resampler
+from mlse.api.surveying import Survey, survey_of
+from mlse.core.channels import TIME, parse_column
+from mlse.core.errors import SettingsError, TableError, listing
+from mlse.formats.channel_maps import ChannelMap
+from mlse.formats.channel_maps.drafting import draft_map
+from mlse.formats.outputs import check_output_file
+from mlse.formats.read_options import ReadOptions
+from mlse.formats.table_writing import SUFFIXES, table_writer
+from mlse.formats.tables import blaming
+
+
+class Converted(NamedTuple):
+    rows: int
+    channels: int
+    notes: tuple[str, ...]
+
+
+def convert(
+    path: Path,
+    out: Path | None,
+    channels: Path | None,
+    rate: str | None,
+    options: Mapping[str, Any],
+) -> Converted:
+    """``out`` is standard output if None. ``rate`` is frames per second, such as 30 or 1/900."""
+    wanted = None if rate is None else _rate(rate)
+    if out is not None:
+        check_output_file(out, SUFFIXES, [path, *([channels] if channels else [])])
+    channel_map, settled = map_and_options(channels, options)
+    with _rereadable(path) as source:
+        return _convert(source, out, channel_map, wanted, settled)
+
+
+def _convert(
+    path: Path,
+    out: Path | None,
+    channel_map: ChannelMap | None,
+    rate: Fraction | None,
+    options: ReadOptions,
+) -> Converted:
+    # A first pass finds every column and the rate, and any fault before a row is written.
+    survey = survey_of(parts_of(path, channel_map, options))
+    guesses: list[str] = []
+    if not any(map(parse_column, survey.filled)):
+        channel_map, guesses = _drafted(path, survey, options)
+        survey = survey_of(parts_of(path, channel_map, options))
+    notes = [*survey.notes, *guesses]
+    names = pd.Index([TIME, *survey.filled])
+    tables = (_widened(part.table, names) for part in parts_of(path, channel_map, options))
+    resampler = None
+    if rate is not None:
+        with blaming(path):
+            resampler = Resampler(survey, rate)
+    rows, filled = 0, pd.Series(0, index=names)
+    with table_writer(out) as write:
+        for table in resampler.resampled(tables) if resampler else tables:
+            write(table)
+            rows += len(table)
+            if resampler:
+                filled += table.notna().to_numpy().sum(axis=0)
+        if not rows:
+            raise TableError(
+                f"{path}: no time on the grid of --rate {rate} falls among its rows. "
+                "Choose a higher rate."
+            )
+    if resampler:
+        notes += _resampling_notes(survey, resampler.rise, filled / rows)
+    count = sum(1 for c in map(parse_column, survey.filled) if c and c.suffix != ".std")
+    return Converted(rows, count, tuple(notes))
+
+
+def _rate(text: str) -> Fraction:
+    try:
+        # The exponent alone can make a fraction that takes minutes to build.
+        rate = Fraction(text if "/" in text else repr(float(text)))
+    except (ValueError, ZeroDivisionError):
+        rate = Fraction(0)
+    if not 1e-7 <= rate <= 1e6:
+        raise SettingsError(
+            f"--rate {text}: give frames per second, from 1e-7 to 1e6, such as 30, 0.5, "
+            "or 1/900 for a row every 15 minutes."
+        )
+    return rate.limit_denominator(10**7)
+
+
+@contextmanager
+def _rereadable(path: Path) -> Iterator[Path]:
+    """A pipe gives its bytes once, so they are kept on disk."""
+    if not (path.is_fifo() or path.is_socket()):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / path.name
+        with path.open("rb") as source, copy.open("wb") as sink:
+            shutil.copyfileobj(source, sink)
+        try:
+            yield copy
+        except TableError as error:
+            raise TableError(str(error).replace(str(copy), str(path))) from None
+
+
+def _drafted(path: Path, survey: Survey, options: ReadOptions) -> tuple[ChannelMap, list[str]]:
+    draft = draft_map(path.name, survey.samples, survey.signals, survey.nominal_hz, options)
+    how = "'mlse inspect FILE --channels-out MAP'"
+    if not draft.placed:
+        raise TableError(
+            f"{path}: its header does not say which channels its columns are. Draft a map with "
+            f"{how}, finish it, and pass it as --channels."
+        )
+    advice = f"With no --channels, a drafted map was used. To see and correct it, run {how}."
+    return draft.channel_map(), [advice, *draft.guesses]
+
+
+def _widened(table: pd.DataFrame, names: "pd.Index[str]") -> pd.DataFrame:
+    """A piece of the long form has only the columns that it met."""
+    return table if table.columns.equals(names) else table.reindex(columns=names)
+
+
+def _resampling_notes(survey: Survey, rise: float, shares: "pd.Series[float]") -> Iterator[str]:
+    if rise > 1.01:
+        yield (
+            f"The rate is {rise:.3g} times the recording's. The added rows lie on straight lines "
+            "and hold nothing new, so error bars estimated from them will be too narrow."
+        )
+    if survey.pace and not survey.pace.is_steady:
+        yield f"The rows are unevenly spaced, about {survey.pace.period_s:.4g} s apart."
+    if survey.gaps and survey.pace:
+        yield f"Gaps of over {survey.pace.longest_s:.4g} s, which have no rows: {survey.gaps}."
+    kept = shares.to_dict()
+    if thinned := [n for n, count in survey.filled.items() if kept[n] < 0.5 * count / survey.rows]:
+        yield (
+            f"Most readings of {listing(thinned, 5)} are lost, since they stand between empty "
+            "cells. Convert such columns apart, at their own rate."
+        )

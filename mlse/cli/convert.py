@@ -1,0 +1,35 @@
+"""``mlse convert``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mlse.cli.reading import Channels, reads_recordings
+from mlse.cli.streams import say
+
+
+@reads_recordings
+def convert(
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="A table, export or record.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", metavar="TABLE", help=".csv, .csv.gz or .parquet. [default: standard output]"
+        ),
+    ] = None,
+    channels: Channels = None,
+    rate: Annotated[
+        str | None,
+        typer.Option("--rate", metavar="R", help="Resample to R frames/s, such as 30 or 1/900."),
+    ] = None,
+    *,
+    reading: dict[str, str],
+) -> None:
+    """Write a recording as a table of mlse's channels."""
+    from mlse.api import converting
+
+    result = converting.convert(path, out, channels, rate, reading)
+    for note in result.notes:
+        say(f"Note: {note}")
+    say(f"Wrote {out or 'the table'}. Rows: {result.rows:,}; channels: {result.channels:,}.")
