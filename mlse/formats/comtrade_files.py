@@ -248,7 +248,9 @@ def _parsed(lines: list[str], data: bytes, notes: list[str]) -> tuple[Any, str, 
         *(f"{rate},{last}" for rate, last in rates),
         *(anytime, anytime, kind, str(multiplier)),
     ]
-    parsed = comtrade.Comtrade(use_numpy_arrays=True, use_double_precision=True)
+    parsed = comtrade.Comtrade(
+        use_numpy_arrays=True, use_double_precision=True, ignore_warnings=True
+    )
     try:
         with np.errstate(all="ignore"):
             parsed.read("\n".join(checked), samples)

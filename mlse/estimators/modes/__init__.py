@@ -1,0 +1,1 @@
+"""Oscillation modes of a recording, from its empirical orthogonal functions."""

@@ -1,0 +1,169 @@
+"""From a recording to its modes: the choice of method, and each mode's verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+import pandas as pd
+
+from mlse.core.arrays import Complexes, Floats
+from mlse.core.channels import STD
+from mlse.core.recording import Recording
+from mlse.core.results import Status
+from mlse.estimators.modes.ambient import SUSTAINED, ambient_modes
+from mlse.estimators.modes.cleaning import LEAST_SAMPLES, Band, Series, series_of
+from mlse.estimators.modes.events import LONGEST, Event, between_jumps, strongest_event
+from mlse.estimators.modes.poles import MOST_DAMPING, Found
+from mlse.estimators.modes.ring_down import ring_down_modes
+from mlse.numerics.threads import one_thread
+
+ELECTROMECHANICAL = Band(0.1, 2.5)
+OK_STD = 0.015
+"""The widest bars of an ``ok`` mode: as a share of its frequency, and in damping ratio."""
+_LEAST_ENERGY = 0.001
+_MOST_STD = 0.06
+_LEAST_CYCLES = 2.5
+_LEAST_AMBIENT = 2 * LONGEST
+_COLUMNS = ("frequency_hz", "damping_ratio")
+
+
+@dataclass(frozen=True)
+class Mode:
+    frequency_hz: float
+    frequency_std: float
+    damping_ratio: float
+    damping_std: float
+    energy: float
+    """The share of a channel's variance within the band that it explains, averaged over them."""
+    kind: str
+    """``ring-down``, ``ambient``, ``sustained``, ``growing`` or ``harmonic``."""
+    status: Status
+    amplitudes: Complexes
+    """(channels,): peak amplitude and phase. NaN for a channel that took no part."""
+
+    @property
+    def pole(self) -> complex:
+        decay = self.damping_ratio / np.sqrt(1 - self.damping_ratio**2)
+        return complex(2 * np.pi * self.frequency_hz * complex(-decay, 1))
+
+
+@dataclass(frozen=True)
+class Analysis:
+    series: Series
+    modes: tuple[Mode, ...]
+    """The strongest first."""
+    window_s: tuple[float, float]
+    account: str
+    """A sentence on which stretch was analysed, and as what."""
+    notes: tuple[str, ...]
+
+    def to_table(self) -> pd.DataFrame:
+        names = [name + suffix for name in _COLUMNS for suffix in ("", STD)]
+        rows = [
+            (m.frequency_hz, m.frequency_std, m.damping_ratio, m.damping_std, m.energy)
+            for m in self.modes
+        ]
+        table = pd.DataFrame(np.array(rows).reshape(-1, 5), columns=[*names, "energy"])
+        table["kind"] = pd.Series([mode.kind for mode in self.modes], dtype=str)
+        table["status"] = pd.Series([mode.status.label for mode in self.modes], dtype=str)
+        return table
+
+
+def find_modes(recording: Recording, seconds: Floats, band: Band = ELECTROMECHANICAL) -> Analysis:
+    """``seconds`` are the rows' times, as the messages should give them."""
+    notes = list(recording.notes)
+    series = series_of(recording, seconds, band, notes)
+    with one_thread():
+        modes, (start, stop), account = _analysed(series)
+    first, last = float(series.seconds[start]), float(series.seconds[stop - 1])
+    account = account.format(f"from {first:.1f} to {last:.1f} s")
+    return Analysis(series, tuple(modes), (first, last), account, tuple(notes))
+
+
+def _analysed(series: Series) -> tuple[list[Mode], tuple[int, int], str]:
+    samples = len(series.seconds)
+    long = (~series.missing.all(axis=1)).sum() >= _LEAST_AMBIENT
+    event = strongest_event(series)
+    if event is not None:
+        modes = _ring_down(series, event)
+        # A tap change or a faulty PMU is sudden too, but sets nothing swinging.
+        if not long or sum(mode.energy for mode in modes) > 0.1:
+            onset = event.onset
+            cause = (
+                "" if onset is None else f", after a disturbance at {series.seconds[onset]:.1f} s"
+            )
+            return modes, event[1:], f"Analysed the ring-down {{}}{cause}."
+    if long:
+        modes = _judged(ambient_modes(series), series, samples, "ambient")
+        return (
+            modes,
+            (0, samples),
+            "Analysed everything {} as ambient data: no ring-down stands out.",
+        )
+    start, stop = between_jumps(series, 0)
+    start, stop = (start, stop) if stop - start >= LEAST_SAMPLES else (0, samples)
+    return (
+        _ring_down(series, Event(None, start, stop)),
+        (start, stop),
+        "Analysed the stretch {} as a ring-down, though no disturbance stands out. "
+        f"Ambient data needs {_LEAST_AMBIENT / series.rate:.0f} s at least.",
+    )
+
+
+def _ring_down(series: Series, event: Event) -> list[Mode]:
+    found = ring_down_modes(series, event.start, event.stop, disturbed=event.onset is not None)
+    return _judged(found, series, event.stop - event.start, "ring-down")
+
+
+def _judged(found: Sequence[Found], series: Series, samples: int, kind: str) -> list[Mode]:
+    modes: list[Mode] = []
+    for one in sorted(found, key=lambda one: -one.energy):
+        hertz, size = one.pole.imag * series.rate / (2 * np.pi), abs(one.pole)
+        damping = -one.pole.real / size
+        if (
+            not series.band.low_hz <= hertz <= series.band.high_hz
+            or abs(damping) > MOST_DAMPING
+            or one.energy < _LEAST_ENERGY
+            or one.pole.imag * samples < 2 * np.pi * _LEAST_CYCLES
+        ):
+            continue
+        relative = one.spread.imag / one.pole.imag
+        damping_std = float(np.hypot(one.spread.real / size, damping * relative))
+        if max(relative, damping_std) > _MOST_STD:
+            continue
+        sound = not one.doubtful and max(relative, damping_std) <= OK_STD
+        mode = Mode(
+            frequency_hz=hertz,
+            frequency_std=relative * hertz,
+            damping_ratio=damping,
+            damping_std=damping_std,
+            energy=one.energy,
+            kind=_kind(damping, damping_std, kind),
+            status=Status.OK if sound else Status.DEGRADED,
+            amplitudes=one.amplitudes / series.gain(hertz),
+        )
+        if _is_harmonic(mode, modes):
+            mode = replace(mode, kind="harmonic", status=Status.DEGRADED)
+        modes.append(mode)
+    return modes
+
+
+def _kind(damping: float, std: float, method: str) -> str:
+    if damping < -max(3 * std, 0.1 * SUSTAINED):
+        return "growing"
+    return (
+        "sustained" if damping < (SUSTAINED if method == "ambient" else 3 * std) < 0.05 else method
+    )
+
+
+def _is_harmonic(mode: Mode, stronger: Sequence[Mode]) -> bool:
+    """Whether it is a product of far stronger ones, as a large swing makes in a nonlinear grid."""
+    parents = [other for other in stronger if other.energy > 5 * mode.energy]
+    sums = [
+        one.pole + other.pole
+        for one, other in combinations_with_replacement(parents, 2)
+        if mode.kind != "ambient"
+    ]
+    sums += [k * one.pole for one in parents if one.kind == "sustained" for k in range(3, 10)]
+    return any(abs(mode.pole - pole) < 0.025 * abs(pole) for pole in sums)

@@ -1,0 +1,215 @@
+"""A recording's columns as even, unbroken series, at a rate that suits the band."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, signal
+from scipy.interpolate import PchipInterpolator
+
+from mlse.core.arrays import Booleans, Floats, Integers
+from mlse.core.clock import frame_rate_of
+from mlse.core.errors import TableError, listing
+from mlse.core.recording import Recording
+from mlse.estimators.modes.selection import UNKNOWN, Source, sources_of
+
+LEAST_SAMPLES = 40
+MOST_CHANNELS = 4000
+_SAMPLES_PER_CYCLE = 4
+_HIGHEST_SHARE_OF_RATE = 0.4
+# In cycles of the band's highest frequency.
+_BRIDGED_CYCLES = 0.75
+_LONGEST_GAP_CYCLES = 50
+_SPIKE = 8.0
+_POSITIVE = ("frequency", "voltage", "speed")
+
+
+class Band(NamedTuple):
+    low_hz: float
+    high_hz: float
+
+
+@dataclass(frozen=True)
+class Series:
+    sources: tuple[Source, ...]
+    seconds: Floats
+    """(samples,). They are 1 / rate apart, but for long gaps, which are shortened."""
+    rate: float
+    band: Band
+    values: Floats
+    """(samples, channels), each about an arbitrary level."""
+    missing: Booleans
+    """(samples, channels): in a gap too long to bridge."""
+    jumps: Floats
+    """(samples,): how sharply the channels bend at the recording's own rate."""
+    smoothing: Floats
+    """The taps, at ``step`` times the rate, of the filter that the values went through."""
+    step: int
+
+    def gain(self, hertz: float) -> float:
+        turns = hertz / (self.rate * self.step) * np.arange(len(self.smoothing))
+        return float(abs(self.smoothing @ np.exp(2j * np.pi * turns)))
+
+
+def in_band(values: Floats, rate: float, band: Band) -> Floats:
+    """The part of (samples, channels) within the band, with no taper to hide a ring-down."""
+    hertz = np.arange(len(values)) * rate / (2 * len(values))
+    inside = (hertz >= band.low_hz) & (hertz <= band.high_hz)
+    part: Floats = fft.idct(
+        fft.dct(signal.detrend(values, axis=0), axis=0) * inside[:, None], axis=0
+    )
+    return part
+
+
+def series_of(recording: Recording, seconds: Floats, band: Band, notes: list[str]) -> Series:
+    sources = sources_of(recording, notes)
+    if len(sources) > MOST_CHANNELS:
+        raise TableError(
+            f"there are over {MOST_CHANNELS:,} channels. Choose some with a map and --channels."
+        )
+    rate, band, slots = _grid(seconds, band, notes)
+    step = max(1, int(rate / (_SAMPLES_PER_CYCLE * band.high_hz) + 1e-6))
+    # Short, since a ring-down is of use only once the fault has left the filter.
+    taps = signal.firwin(6 * step + 1, 0.9 / step, window=("kaiser", 4.0)) if step > 1 else [1.0]
+    half = len(taps) // 2
+    centres = np.arange(half, slots[-1] + 1 - half, step)
+    if min(len(centres), len(seconds) // step) < LEAST_SAMPLES:
+        raise _too_short(seconds, (LEAST_SAMPLES + 6) * step / rate)
+    kept, columns, gaps = [], [], []
+    dropped: dict[str, list[str]] = {"mostly missing": [], "constant, or nearly": []}
+    bends, spikes, absent = np.zeros(slots[-1] + 1), 0, 0
+    for source in sources:
+        values = np.full(slots[-1] + 1, np.nan)
+        values[slots] = recording.table[source.column].to_numpy() * source.factor
+        values[~(np.abs(values) < 1e30) | _lost(recording, source, slots)] = np.nan
+        present = np.flatnonzero(np.isfinite(values))
+        if len(present) < 0.5 * len(slots):
+            dropped["mostly missing"].append(source.column)
+            continue
+        if np.count_nonzero(np.diff(values[present])) < max(8, 0.002 * len(present)):
+            dropped["constant, or nearly"].append(source.column)
+            continue
+        values[present] = _unwrapped(values[present], present, source)
+        wild = _spikes(values[present])
+        level, gap = _bridged(values, present[~wild], _BRIDGED_CYCLES * rate / band.high_hz)
+        # A counter or a second clock is a straight line.
+        if not np.std(level) > 1e-9 * np.abs(values[present]).max():
+            dropped["constant, or nearly"].append(source.column)
+            continue
+        spikes, absent = spikes + int(wild.sum()), absent + len(values) - len(present)
+        bend = np.diff(level, 2) ** 2
+        bends[1:-1] += bend / (bend.mean() or 1.0)
+        kept.append(source)
+        columns.append(np.convolve(level, taps, "valid")[::step])
+        gaps.append(ndimage.maximum_filter1d(gap, step)[centres])
+    notes += [f"Left out as {why}: {listing(names)}." for why, names in dropped.items() if names]
+    if not kept:
+        raise TableError(
+            "no channel varies, or has half of its readings. 'mlse inspect' shows what it holds."
+        )
+    if spikes or absent:
+        notes.append(f"Readings passed over: {absent:,} missing, {spikes:,} like spikes.")
+    return Series(
+        tuple(kept),
+        np.interp(centres, slots, seconds),
+        rate / step,
+        band,
+        np.column_stack(columns),
+        np.column_stack(gaps),
+        ndimage.maximum_filter1d(bends, step)[centres],
+        np.asarray(taps),
+        step,
+    )
+
+
+def _too_short(seconds: Floats, least_s: float) -> TableError:
+    return TableError(
+        f"{len(seconds):,} frames in {np.ptp(seconds):.3g} s are too few to show a mode. This band "
+        f"needs {least_s:.2g} s, and a mode three of its own cycles. Give a longer stretch."
+    )
+
+
+def _grid(seconds: Floats, band: Band, notes: list[str]) -> tuple[float, Band, Integers]:
+    """The frame rate, the part of the band that it can show, and each row's place at that rate."""
+    if len(seconds) < 3:
+        raise _too_short(seconds, LEAST_SAMPLES / (_SAMPLES_PER_CYCLE * band.high_hz))
+    rate = frame_rate_of(seconds)
+    highest = _HIGHEST_SHARE_OF_RATE * rate
+    if highest < min(2 * band.low_hz, band.high_hz):
+        raise TableError(
+            f"a frame every {1 / rate:.3g} s is too slow to show oscillations from "
+            f"{band.low_hz:g} Hz up. Use PMU data, or give a --band below {highest:.2g} Hz."
+        )
+    if highest < band.high_hz:
+        notes.append(
+            f"At {rate:g} frames/s the band ends at {highest:.3g} Hz, and a faster oscillation "
+            "may appear within it at a false frequency."
+        )
+        band = Band(band.low_hz, highest)
+    frames = np.diff(seconds) * rate
+    steps = np.maximum(np.rint(frames), 1)
+    if (np.abs(frames - steps) > 0.35).mean() > 0.05:
+        raise TableError(
+            "the frames come at no steady rate. Resample them with 'mlse convert --rate'."
+        )
+    steps = np.minimum(steps, np.ceil(_LONGEST_GAP_CYCLES * rate / band.high_hz))
+    if steps.sum() > 20 * len(seconds):
+        raise TableError(
+            "the recording is nearly all gaps. Choose a stretch with --start and --end."
+        )
+    return rate, band, np.concatenate([[0], np.cumsum(steps)]).astype(np.int64)
+
+
+def _lost(recording: Recording, source: Source, slots: Integers) -> Booleans:
+    """A PMU that has lost its signal often reports zero."""
+    lost = np.zeros(slots[-1] + 1, dtype=bool)
+    if source.quantity in _POSITIVE:
+        values = recording.table[source.column].to_numpy()
+        # A deviation from the nominal value passes through zero in earnest.
+        lost[slots] = (values == 0) & ~(values < 0).any()
+    return lost
+
+
+def _unwrapped(values: Floats, slots: Integers, source: Source) -> Floats:
+    steps, frames = np.diff(values), np.diff(slots)
+    turn = 360.0 if source.unit == "deg" else 0.0
+    if source.quantity == UNKNOWN or (source.quantity.endswith("angle") and not turn):
+        # Only an angle leaps from one end of such a range to the other, and is else smooth.
+        for whole in (360.0, 2 * np.pi):
+            leaps = np.abs(steps) > 0.9 * whole
+            if leaps.any() and np.ptp(values) < 1.001 * whole:
+                turn = whole if np.median(np.abs(steps)) < 0.05 * whole else turn
+    if not turn:
+        return values
+    drift = np.median((steps + turn / 2) % turn - turn / 2) * frames
+    turns = np.rint((steps - drift) / turn)
+    unwrapped: Floats = values - turn * np.concatenate([[0.0], np.cumsum(turns)])
+    return unwrapped
+
+
+def _spikes(values: Floats) -> Booleans:
+    """One or two frames far from their neighbours. A step is no spike."""
+    steps = np.diff(values, prepend=values[0])
+    level = values - np.median(steps) * np.arange(len(values))
+    sizes = np.abs(steps - np.median(steps))
+    # Readings rounded coarsely stand still for most frames.
+    least = np.quantile(sizes[sizes > 0], 0.25) if sizes.any() else 0.0
+    usual = np.maximum(ndimage.median_filter(sizes, 21, mode="mirror"), least)
+    wild: Booleans = np.abs(level - ndimage.median_filter(level, 5, mode="mirror")) > _SPIKE * usual
+    return wild
+
+
+def _bridged(values: Floats, present: Integers, longest: float) -> tuple[Floats, Booleans]:
+    """The values less their drift, with no hole and no step across a gap; and where those are."""
+    frames, steps = np.diff(present), np.diff(values[present])
+    short = frames <= max(longest, 1) + 1
+    drift = steps[short].sum() / max(frames[short].sum(), 1)
+    known = np.concatenate([[0.0], np.cumsum(np.where(short, steps - drift * frames, 0.0))])
+    gap = np.ones(len(values), dtype=bool)
+    gap[present[0] : present[-1]] = np.repeat(~short, frames)
+    gap[present] = False
+    if len(present) == len(values):
+        return known, gap
+    return PchipInterpolator(present, known)(
+        np.clip(np.arange(len(values)), *present[[0, -1]])
+    ), gap

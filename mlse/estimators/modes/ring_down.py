@@ -1,0 +1,122 @@
+"""Modes of a free response: damped sinusoids fitted to its leading EOFs."""
+
+import numpy as np
+from scipy import signal
+
+from mlse.core.arrays import Floats
+from mlse.estimators.modes.cleaning import LEAST_SAMPLES, Band, Series, in_band
+from mlse.estimators.modes.poles import Component, Found, Realisation, centre, poles_in, spread
+from mlse.numerics.eof import eofs
+
+_EOFS = 8
+_DRAWS = 30
+_MOST_ORDER = 36
+# Of the fastest swing's size. Below it a noiseless record shows only its nonlinearity.
+_FLOOR = 1e-3
+_DELAYS = (0.0, 0.025, 0.05, 0.075, 0.1)
+_BLOCK = 12
+# No grid is so linear that a pole means more than this share of its size.
+_NONLINEARITY = 1e-3
+
+
+def ring_down_modes(series: Series, start: int, stop: int, disturbed: bool) -> list[Found]:
+    """``disturbed`` says that a disturbance is known to have begun the stretch.
+
+    The error bars join two spreads: over fits to the fitted signal with its residual shuffled,
+    and over later starts and other orders, which shows what is not a linear free response.
+    """
+    whole = ~series.missing[start:stop].any(axis=0)
+    used = whole if whole.mean() >= 0.25 else ~series.missing[start:stop].all(axis=0)
+    values = signal.detrend(series.values[start:stop], axis=0) * used
+    variances = in_band(values, series.rate, series.band).var(axis=0)
+    if not variances.any():
+        return []
+    leading = _leading(values, series)
+    steps = len(leading)
+    first = _realise(leading)
+    order = _order(first)
+    fit = first.fit(order)
+    variants = []
+    for delay in _DELAYS:
+        later = _realise(leading[max(0, min(round(delay * steps), steps - LEAST_SAMPLES + 8)) :])
+        variants += [later.fit(_order(later) + more) for more in (0, 2, 4)]
+    fitted = (fit.waves @ (fit.outputs_of(leading[:, :, None]) * fit.inputs)).real
+    noises = _shuffled((leading - fitted) / np.sqrt(1 - fit.waves.shape[1] / steps))
+    drawn = [_realise(fitted + noise).fit(order) for noise in noises]
+    residues = fit.outputs_of(values[:, :, None]) * fit.inputs
+    found = []
+    for component in fit.components:
+        varied, redrawn = poles_in(variants, component), poles_in(drawn, component)
+        persistence = min(len(varied) / len(variants), len(redrawn) / len(drawn))
+        clearness = _clearness(component, noises)
+        if not disturbed:
+            # The fit takes up a random walk's slow part too, so that is inferred from its steps.
+            walk = _clearness(component, np.diff(noises, axis=1)) * abs(1 - np.exp(component.pole))
+            clearness = min(clearness, walk)
+        if persistence < 0.5 or clearness < 1:
+            continue
+        members = list(component.members)
+        part = 2 * fit.waves[:, members] @ residues[members]
+        shares = in_band(part.real, series.rate, series.band).var(axis=0) / (variances + 1e-300)
+        energy = float(np.minimum(shares, 1.0)[variances > 0].mean())
+        amplitudes = np.where(used, part[np.linalg.norm(part, axis=1).argmax()], np.nan)
+        # A few cycles of ambient noise can pass for a ring-down, though not for a clean one.
+        doubtful = persistence < 0.85 or clearness < (2 if disturbed else 5)
+        pole = centre(varied)
+        unseen = _NONLINEARITY * abs(pole)
+        if doubtful and not disturbed:
+            # What so short a stretch could tell of a mode that noise drives.
+            unseen = np.sqrt(max(abs(pole.real), 2 / steps) / steps)
+        seen = spread(varied, redrawn)
+        deviation = complex(np.hypot(seen.real, unseen), np.hypot(seen.imag, unseen))
+        found.append(Found(pole, deviation, energy, amplitudes, doubtful or not whole[used].all()))
+    return found
+
+
+def _leading(values: Floats, series: Series) -> Floats:
+    """The time series of the leading EOFs, with each channel weighted by its own noise."""
+    wide = Band(min(series.band.low_hz, series.band.high_hz / 10), series.band.high_hz)
+    swings = in_band(values, series.rate, wide)
+    noise = np.median(np.abs(np.diff(values, 6, axis=0)), axis=0) / (0.6745 * np.sqrt(924))
+    scale = np.hypot(noise, 0.03 * swings.std(axis=0))
+    scale[scale == 0] = 1.0
+    swings /= scale
+    # The smaller of the two covariances has the same EOFs.
+    if len(swings) < swings.shape[1]:
+        courses = eofs(swings @ swings.T, _EOFS)
+        shapes, shares = np.linalg.qr(swings.T @ courses.shapes)[0], courses.shares
+    else:
+        shapes, shares = eofs(swings.T @ swings, _EOFS)
+    leading: Floats = values / scale @ shapes[:, shares > 1e-10]
+    return leading
+
+
+def _realise(leading: Floats) -> Realisation:
+    return Realisation(leading[:, :, None], len(leading) // (2 if leading.shape[1] < 3 else 3))
+
+
+def _order(realisation: Realisation) -> int:
+    strengths = realisation.strengths
+    noise = strengths[len(strengths) // 3]
+    above = strengths > max(1.8 * noise, _FLOOR * strengths[2])
+    return min(int(above.sum()) + 2, _MOST_ORDER)
+
+
+def _shuffled(residual: Floats) -> Floats:
+    """(draws, steps, EOFs). Random signs refill the notches that the fit left in its spectrum."""
+    random, steps = np.random.default_rng(0), len(residual)
+    draws = []
+    for _ in range(_DRAWS):
+        blocks = (np.arange(steps) + random.integers(_BLOCK)) // _BLOCK
+        signs = random.choice([-1.0, 1.0], blocks[-1] + 1)[blocks]
+        draws.append(np.roll(residual, random.integers(steps), axis=0) * signs[:, None])
+    return np.array(draws)
+
+
+def _clearness(component: Component, noises: Floats) -> float:
+    """The mode's amplitude over the most that noise alone is likely to give."""
+    steps = np.arange(noises.shape[1])
+    wave = np.exp(component.pole * steps - max(component.pole.real, 0) * steps[-1])
+    heard = noises @ component.shape.conj() @ wave.conj() / np.linalg.norm(wave)
+    most = (np.sqrt(noises.shape[2]) + 3.5) * np.sqrt(np.mean(np.abs(heard) ** 2))
+    return float(np.sqrt(component.size) / (most + 1e-300))

@@ -1,0 +1,97 @@
+"""One offline page of a recording's modes: their table, a spectrogram, and their shapes."""
+
+from importlib.resources import files
+
+from jinja2.utils import htmlsafe_json_dumps
+
+from mlse.core.results import Status
+from mlse.estimators.modes.analysis import OK_STD, Analysis
+from mlse.evaluation.modes.charts import MOST_POINTS, MOST_SHAPES, chart_data, leaders
+from mlse.evaluation.report.page import Cell, Facts, Heading, Page, Row, Section, Table, percent
+from mlse.evaluation.report.render import render
+from mlse.metrics.intervals import Z_95
+
+_HEADINGS = (
+    Heading("Mode"),
+    Heading("Frequency", "Hz, 95% interval"),
+    Heading("Damping ratio", "%, 95% interval"),
+    Heading("Energy", "%"),
+    Heading("Kind"),
+    Heading("Status"),
+    Heading("Largest at"),
+)
+_KINDS = {
+    "ring-down": "Decays freely after a disturbance.",
+    "ambient": "Kept ringing by the random changes of load.",
+    "sustained": "Hardly decays: a forced oscillation, a limit cycle or a nearly undamped mode. "
+    "Its damping is that of the signal, and may not be the grid's.",
+    "growing": "Its amplitude rises.",
+    "harmonic": "A multiple or sum of stronger modes, and most likely no mode of the grid.",
+}
+_LOW_DAMPING = 0.03
+
+
+def modes_page(analysis: Analysis, name: str, time_label: str) -> str:
+    series = analysis.series
+    overview = (
+        "Above, the points that swing most, less their slow drift. Below, the power of all "
+        "channels together, with its mean over time on the right. Drag to zoom; double-click to "
+        "go back."
+    )
+    shapes = (
+        "Points whose arrows oppose swing against each other. Phases are against the largest. "
+        "Amplitudes are peak values: of a ring-down, the greatest in the stretch analysed, and "
+        f"otherwise √2 times the RMS. Up to {MOST_SHAPES} modes and {MOST_POINTS} points are drawn."
+    )
+    page = Page(
+        title=f"Oscillation modes of {name}",
+        subtitle=f"Channels: {len(series.sources):,}. "
+        f"Frames: {series.rate * series.step:g} a second. "
+        f"Band: {series.band.low_hz:g} to {series.band.high_hz:.3g} Hz.",
+        sections=(
+            _modes(analysis),
+            Section("Spectrogram", overview, ()),
+            *([Section("Shapes", shapes, ())] if analysis.modes else []),
+        ),
+        notes=analysis.notes,
+    )
+    data = htmlsafe_json_dumps(chart_data(analysis, time_label), separators=(",", ":"))
+    script = (files("mlse.evaluation.modes") / "modes.js").read_text("utf-8")
+    before, end, after = render(page).rpartition("</body>")
+    return (
+        f'{before}<div id="modes"><script type="application/json">{data}</script></div>\n'
+        f"<script>{script}</script>\n{end}{after}"
+    )
+
+
+def _modes(analysis: Analysis) -> Section:
+    if not analysis.modes:
+        return Section("Modes", f"No oscillation stands out of the noise. {analysis.account}", ())
+    rows = tuple(
+        Row(
+            (
+                Cell(str(number)),
+                Cell(f"{mode.frequency_hz:.3f} ± {max(Z_95 * mode.frequency_std, 1e-3):.3f}"),
+                Cell(
+                    f"{100 * mode.damping_ratio:.1f} ± {max(Z_95 * 100 * mode.damping_std, 0.1):.1f}",
+                    mode.damping_ratio < _LOW_DAMPING and mode.kind != "harmonic",
+                ),
+                Cell(percent(mode.energy)),
+                Cell(mode.kind),
+                Cell(mode.status.label, mode.status is not Status.OK),
+                Cell(", ".join(leaders(analysis.series, mode))),
+            ),
+            strong=number == 1,
+        )
+        for number, mode in enumerate(analysis.modes, 1)
+    )
+    caption = (
+        "Energy is the share of a channel's variance within the band that the mode explains, "
+        f"averaged over the channels. Damping under {_LOW_DAMPING:.0%} is marked. A mode is ok if "
+        f"it recurs as the fit is varied, with standard deviations within {OK_STD:.1%} of its "
+        f"frequency and {100 * OK_STD:g} points of damping."
+    )
+    kinds = tuple({mode.kind: _KINDS[mode.kind] for mode in analysis.modes}.items())
+    return Section(
+        "Modes", analysis.account, (Table(_HEADINGS, rows, caption), Facts("Kinds", kinds))
+    )
