@@ -116,7 +116,7 @@ def _rereadable(path: Path) -> Iterator[Path]:
 def _drafted(path: Path, survey: Survey, options: ReadOptions) -> tuple[ChannelMap, list[str]]:
     draft = draft_map(path.name, survey.samples, survey.signals, survey.nominal_hz, options)
     how = "'mlse inspect FILE --channels-out MAP'"
-    if not draft.placed:
+    if not draft.has_readings:
         raise TableError(
             f"{path}: its header does not say which channels its columns are. Draft a map with "
             f"{how}, finish it, and pass it as --channels."

@@ -25,7 +25,7 @@ from mlse.formats.channel_maps.schema import (
     Bases,
     parse_map,
 )
-from mlse.formats.channel_maps.units import ANGLES, FACTORS, HERTZ, PER_UNIT, Kind
+from mlse.formats.channel_maps.units import ANGLES, ENERGIES, FACTORS, HERTZ, PER_UNIT, Kind
 from mlse.formats.read_options import ReadOptions
 
 _MACHINE = re.compile(r"(?<![a-z])gen(erator)?(?![a-z])", re.IGNORECASE)
@@ -36,15 +36,15 @@ _PHASORS = {
     Quantity.CURRENT: (Quantity.CURRENT_ANGLE, Kind.CURRENT.value),
 }
 _LIKELY = {
-    Quantity.FREQUENCY: "bus.{}.f_hz",
-    Quantity.VOLTAGE: "bus.{}.vm_pu",
-    Quantity.VOLTAGE_ANGLE: "bus.{}.va_deg",
-    Quantity.CURRENT: "branch.{}.im_from_pu",
-    Quantity.CURRENT_ANGLE: "branch.{}.ia_from_deg",
-    Quantity.ACTIVE_POWER: "bus.{}.p_mw",
-    Quantity.REACTIVE_POWER: "bus.{}.q_mvar",
-    Quantity.ENERGY: "bus.{}.p_mw",
-    Quantity.REACTIVE_ENERGY: "bus.{}.q_mvar",
+    Quantity.FREQUENCY: ("bus", "f_hz"),
+    Quantity.VOLTAGE: ("bus", "vm_pu"),
+    Quantity.VOLTAGE_ANGLE: ("bus", "va_deg"),
+    Quantity.CURRENT: ("branch", "im_from_pu"),
+    Quantity.CURRENT_ANGLE: ("branch", "ia_from_deg"),
+    Quantity.ACTIVE_POWER: ("bus", "p_mw"),
+    Quantity.REACTIVE_POWER: ("bus", "q_mvar"),
+    Quantity.ENERGY: ("bus", "p_mw"),
+    Quantity.REACTIVE_ENERGY: ("bus", "q_mvar"),
 }
 _HEAD = """\
 # A channel map for {}, drafted by mlse inspect.
@@ -60,6 +60,8 @@ class Draft(NamedTuple):
     text: str
     placed: int
     """How many columns it maps as it stands."""
+    has_readings: bool
+    """Whether the source said what any of those is. A column of 0 and 1 could be any flag."""
     guesses: tuple[str, ...]
 
     def channel_map(self) -> ChannelMap:
@@ -91,6 +93,9 @@ def draft_map(
             points.setdefault(signal.point, []).append(name)
     for point, names in points.items():
         drafter.place(point, names)
+    has_readings = bool(drafter.placed)
+    if not points and not ours:
+        drafter.place_switches()
     head = [_HEAD.format(quoted(source), FORMAT_VERSION), *drafter.top]
     if ours:
         head.append(f"# Columns that have a channel's name already, and pass through: {ours}.")
@@ -106,7 +111,7 @@ def draft_map(
         [_UNPLACED, *unplaced] if unplaced else [],
     ]
     text = "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
-    return Draft(text, len(drafter.placed), tuple(drafter.guesses()))
+    return Draft(text, len(drafter.placed), has_readings, tuple(drafter.guesses()))
 
 
 def _passes(judge: Callable[[Floats], object], values: Floats) -> bool:
@@ -128,6 +133,7 @@ class _Drafter:
         self._ids = Ids()
         self._sites: dict[str, str] = {}
         """By point, the machine or bus that it was taken for."""
+        self._phasor_sites: dict[str, str] = {}
         self._voltages: dict[bytes, str] = {}
         self._levels: Counter[tuple[Nominal, ...]] = Counter()
         self._guesses: dict[str, None] = {}
@@ -159,33 +165,48 @@ class _Drafter:
         for current in currents:
             self._branch(point if len(currents) == 1 and point else current.name, current, nominal)
 
+    def place_switches(self) -> None:
+        for name, cells in self._samples.items():
+            if _is_switch(cells, self._signals.get(name)):
+                self.placed.add(name)
+                channel = f"breaker.{self._ids.new('breaker', name)}.closed"
+                self.entries.append(f'"{channel}" = {quoted(name)}  # GUESS: a breaker')
+                self._guesses["Assumed: columns of two states are breakers, closed at 1."] = None
+
     def unplaced(self) -> Iterator[str]:
         taken: set[str] = set()
         for name, cells in self._samples.items():
             if name in self.placed:
                 continue
             signal = self._signals.get(name) or Signal()
-            pattern = _LIKELY.get(signal.quantity) if signal.quantity else None
-            if pattern is None and _is_switch(cells):
-                pattern = "breaker.{}.closed"
-            if pattern is None:
-                unit = f"  # in {quoted(signal.unit)}" if signal.unit else ""
-                yield f'# "element.id.quantity" = {quoted(name)}{unit}'
-                continue
-            element, _, quantity = pattern.split(".")
-            site = self._sites.get(signal.point) if element == "bus" else None
-            if site is None or f"{site}.{quantity}" in taken:
-                site = f"{element}.{self._ids.new(element, signal.point or name)}"
-                if element == "bus" and signal.point:
-                    self._sites.setdefault(signal.point, site)
-            taken.add(channel := f"{site}.{quantity}")
-            is_energy = signal.quantity in (Quantity.ENERGY, Quantity.REACTIVE_ENERGY)
-            is_load = is_energy or (quantity in ("p_mw", "q_mvar") and _LOAD.search(name))
-            text = f"{{ loads = [{quoted(name)}] }}" if is_load else quoted(name)
-            yield f'# "{channel}" = {text if site.startswith(element) else quoted(name)}'
+            channel, text, remark = "element.id.quantity", quoted(name), ""
+            if signal.quantity in _LIKELY:
+                taken.add(channel := self._likely(name, signal, taken))
+                is_power = channel.endswith(("p_mw", "q_mvar")) and channel.startswith("bus.")
+                if is_power and (signal.unit in ENERGIES or _LOAD.search(name)):
+                    text = f"{{ loads = [{text}] }}"
+                if not self.numbers(name).any():
+                    remark = "  # it reads nothing"
+            elif _is_switch(cells, signal):
+                channel = f"breaker.{self._ids.new('breaker', name)}.closed"
+            elif signal.unit:
+                remark = f"  # in {quoted(signal.unit)}"
+            yield f'# "{channel}" = {text}{remark}'
+
+    def _likely(self, name: str, signal: Signal, taken: set[str]) -> str:
+        """A channel of the column's point if that is free; a phasor's two halves stay together."""
+        assert signal.quantity is not None
+        element, quantity = _LIKELY[signal.quantity]
+        owner = signal.phasor or signal.point or name
+        sites = self._sites if element == "bus" and not signal.phasor else self._phasor_sites
+        site = sites.get(owner)
+        if site is None or f"{site}.{quantity}" in taken:
+            site = f"{element}.{self._ids.new(element, owner)}"
+            sites.setdefault(owner, site)
+        return f"{site}.{quantity}"
 
     def guesses(self) -> Iterator[str]:
-        if self.placed:
+        if self._sites or self.tables:
             yield "Assumed: ids are the points' names, and a point named 'gen' is a machine."
         levels = (
             f"{' or else '.join(f'{n.base_kv:g} kV read {n.measured}' for n in found)} ({count})"
@@ -364,7 +385,9 @@ class _Drafter:
         self.tables.append(lines)
 
 
-def _is_switch(cells: "pd.Series[Any]") -> bool:
+def _is_switch(cells: "pd.Series[Any]", signal: Signal | None) -> bool:
+    if signal and (signal.quantity or signal.unit):
+        return False
     cells = cells.dropna()
     if cells.dtype.kind in "biuf":
         return bool(len(cells) and np.isin(try_floats(cells)[0], (0.0, 1.0)).all())

@@ -82,6 +82,7 @@ class Gauge:
         assume_ours: bool,
     ) -> None:
         self.positions = list(positions)
+        self.is_noisy = reading.is_noisy
         self.units = [
             _unit_of(context.finder, position, reading.unit, quantity, assume_ours)
             for position in positions
@@ -99,10 +100,14 @@ class Gauge:
     def read(self, values: Floats) -> Floats:
         """(rows, columns)."""
         cells = cells_of(values, self.positions, self._sentinels)
-        return (cells * self._reading.scale + self._reading.offset) * self._factors
+        if self._reading.scale != 1.0 or self._reading.offset:
+            cells = cells * self._reading.scale + self._reading.offset
+        return cells * self._factors
 
     def std(self, read: Floats) -> Floats:
         """The noise of what ``read`` gave; zero if the map states none."""
+        if not self.is_noisy:
+            return np.zeros(read.shape)
         absolute = (self._reading.noise or 0.0) * self._factors
         return np.hypot(absolute, read * (self._reading.noise_percent or 0.0) / 100.0)
 

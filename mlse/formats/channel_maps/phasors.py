@@ -52,9 +52,11 @@ class _Meter(NamedTuple):
         unit = np.exp(1j * np.radians(angle + self.turn_deg))
         if size.shape[1] == 3:
             unit *= _POSITIVE_SEQUENCE
+        value = (size * unit).sum(axis=1, keepdims=True)
+        if not self.magnitude.is_noisy:
+            return _Phasor(value, value[:, :0])
         across = 1j * size * np.radians(self.angle.std(angle))
-        errors = np.hstack([unit * self.magnitude.std(size), unit * across])
-        return _Phasor((size * unit).sum(axis=1, keepdims=True), errors)
+        return _Phasor(value, np.hstack([unit * self.magnitude.std(size), unit * across]))
 
     def polar(self, values: Floats) -> list[_Pair]:
         if len(self.magnitude.positions) == 3:
@@ -218,6 +220,8 @@ def _with_frequency(rule: Rule, name: str, pmu: Pmu, context: Context) -> Rule:
 
 def _on_shared_readings(v: _Phasor, i: _Phasor) -> tuple[_Phasor, _Phasor]:
     """Each with a column of errors for the readings of both, so that they can be combined."""
+    if not v.errors.size:
+        return v, i
     return (
         _Phasor(v.value, np.hstack([v.errors, np.zeros_like(i.errors)])),
         _Phasor(i.value, np.hstack([np.zeros_like(v.errors), i.errors])),
@@ -237,6 +241,8 @@ def _at_terminals(v: _Phasor, i: _Phasor, unit: Transformer) -> tuple[_Phasor, _
 
 
 def _spread(errors: Floats) -> Floats:
+    if not errors.size:
+        return np.zeros(len(errors))
     spread: Floats = np.sqrt((errors**2).sum(axis=1))
     return spread
 

@@ -97,6 +97,12 @@ def test_unplaced_columns_need_only_their_mark_removed(map_of):
     assert table.iloc[0, 1:].to_dict() == pytest.approx(expected)
 
 
+def test_states_alone_are_drafted_as_breakers():
+    draft, recording = drafted({"CB 1": (np.ones(20), Signal()), "x": (WOBBLE, Signal())})
+    assert draft.channel_map().apply(recording).table.columns[1:] == ["breaker.CB_1.closed"]
+    assert not draft.has_readings
+
+
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.lists(st.text(max_size=6) | st.text('aA"\\\n#] é', max_size=3), max_size=4, unique=True))
 def test_any_names_give_a_map_that_works(points):
