@@ -3,7 +3,7 @@
 import gzip
 import zlib
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from mlse.core.channels import TIME
 from mlse.core.errors import TableError
 from mlse.core.recording import Recording, Signal
 from mlse.formats.c37118.decoder import Batch, Decoder
-from mlse.formats.c37118.framing import MOST_SIZE, Kind, Splitter, kind_of
+from mlse.formats.c37118.framing import MOST_SIZE, Splitter
 from mlse.formats.c37118.ordering import Sequencer
 from mlse.formats.c37118.schema import Schema
 from mlse.formats.c37118.tally import Tally
@@ -64,24 +64,21 @@ def capture_parts(path: Path, options: ReadOptions) -> Iterator[Recording]:
 
 
 def _survey(path: Path) -> tuple[dict[str, Signal | None], float | None]:
-    """The columns and the nominal frequency, from the configurations alone."""
-    splitter, decoder = Splitter(), Decoder(Tally())
+    """The columns and the nominal frequency, of every configuration that has data."""
+    decoder = Decoder(Tally(), values=False)
     signals: dict[str, Signal | None] = {}
-    nominals, kinds, has_cfg3 = set(), set(), False
+    nominals, kinds = set(), set()
     seen: Schema | None = None
-    for block in _blocks(path):
-        for frame in splitter.feed(block):
-            if (kind := kind_of(frame)) == Kind.DATA:
-                continue
-            has_cfg3 |= kind == Kind.CFG3
-            decoder.take(frame)
-            if decoder.schema is not seen and (seen := decoder.schema) is not None:
-                _add_columns(signals, seen)
+    for block in chain(_blocks(path), [b""]):
+        for batch in decoder.feed(block) if block else decoder.close():
+            if batch.schema is not seen:
+                _add_columns(signals, seen := batch.schema)
                 nominals.add(seen.nominal_hz)
                 kinds.add(seen.in_seconds)
-    if seen is None:
-        cause = f"a CFG-2 frame that cannot be read: {decoder.fault}" if decoder.fault else ""
-        cause = cause or f"no CFG-2 frame{', only CFG-3' * has_cfg3}, so its data cannot be read"
+    if decoder.schema is None:
+        cause = "no CFG-2 or CFG-3 frame, so its data cannot be read"
+        if decoder.fault:
+            cause = f"a configuration that cannot be read: {decoder.fault}"
         raise TableError(
             f"this C37.118 capture has {cause}. "
             "Capture the stream from its start, with 'mlse stream --capture'."

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from mlse.core.errors import Error
 from mlse.formats.c37118.address import Address
 from mlse.formats.c37118.decoder import Batch, Decoder
-from mlse.formats.c37118.framing import Command, command_frame
+from mlse.formats.c37118.framing import Command, Kind, command_frame
 from mlse.formats.c37118.ordering import Sequencer
 from mlse.formats.c37118.tally import Tally
 
@@ -29,7 +29,7 @@ class Patience:
     """In seconds."""
 
     answer: float = 5.0
-    """For a connection or a CFG-2 frame."""
+    """For a connection or a configuration."""
     silence: float = 2.0
     """For data, and at least three frames' time. Then a command tests whether the link is dead."""
     first_wait: float = 0.25
@@ -124,7 +124,11 @@ class Client:
         self._send(link, Command.SEND_HEADER)
         while not is_over():
             if decoder.wants_configuration and without_configuration_s >= asked_s + 1.0:
-                self._send(link, Command.SEND_CFG2)
+                self._send(link, self._request())
+                # A configuration too large for one frame exists only as CFG-3.
+                if asked_s >= 0:
+                    other = {Command.SEND_CFG2, Command.SEND_CFG3} - {self._request()}
+                    self._send(link, other.pop())
                 asked_s = without_configuration_s
             before, answers = time.monotonic(), decoder.configurations
             data = self._read(link)
@@ -133,9 +137,9 @@ class Client:
             if decoder.wants_configuration:
                 without_configuration_s += min(now - before, 2 * _POLL_S)
                 if without_configuration_s > patience.answer:
-                    fault = f"its CFG-2 frame cannot be read: {decoder.fault}"
+                    fault = f"its configuration cannot be read: {decoder.fault}"
                     raise _LinkLostError(
-                        fault if decoder.fault else "no CFG-2 frame came when asked for"
+                        fault if decoder.fault else "no configuration came when asked for"
                     )
             else:
                 without_configuration_s, asked_s = 0.0, -patience.answer
@@ -156,8 +160,11 @@ class Client:
                     if not is_quiet:
                         self._say(f"{self.address}: no data for {without_data_s:.0f} s.")
                     without_data_s, probed_s, is_quiet = 0.0, 0.0, True
-                    self._send(link, Command.SEND_CFG2)
+                    self._send(link, self._request())
                     self._send(link, Command.DATA_ON)
+
+    def _request(self) -> Command:
+        return Command.SEND_CFG3 if self._decoder.source == Kind.CFG3 else Command.SEND_CFG2
 
     def _silence_s(self) -> float:
         schema = self._decoder.schema

@@ -4,10 +4,10 @@ import struct
 from dataclasses import dataclass
 
 from mlse.core.errors import TableError
+from mlse.formats.c37118.framing import MOST_BODY
 
 NAME_SIZE = 16
 _STATION = struct.Struct(">16sHHHHH")
-_POLAR, _FLOAT_PHASORS, _FLOAT_ANALOGS, _FLOAT_FREQUENCY = 1, 2, 4, 8
 _LOW_24 = 0xFFFFFF
 
 
@@ -17,6 +17,11 @@ class Phasor:
     is_current: bool = False
     scale: int = 100_000
     """Of an integer, in 10 µV or 10 µA per bit. Floats are not scaled."""
+    gain: float | None = None
+    """CFG-3 gives this in place of ``scale``, for floats too. It alone gives the next two."""
+    shift_rad: float = 0.0
+    """To be taken from the angle."""
+    phase: str = ""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,14 @@ class Pmu:
     float_phasors: bool = True
     float_analogs: bool = True
     float_frequency: bool = True
+    analog_scales: tuple[tuple[float, float], ...] = ()
+    """A factor and an offset for each analog. CFG-2's factor has no agreed meaning."""
+
+    def volts_or_amps(self, phasor: Phasor) -> float:
+        """What a magnitude of 1 on the wire stands for."""
+        if phasor.gain is not None:
+            return phasor.gain
+        return 1.0 if self.float_phasors else phasor.scale * 1e-5
 
 
 @dataclass(frozen=True)
@@ -62,10 +75,8 @@ class Configuration:
 def configuration_body(configuration: Configuration) -> bytes:
     parts = [struct.pack(">IH", configuration.time_base, len(configuration.pmus))]
     for pmu in configuration.pmus:
-        form = _POLAR * pmu.polar | _FLOAT_PHASORS * pmu.float_phasors
-        form |= _FLOAT_ANALOGS * pmu.float_analogs | _FLOAT_FREQUENCY * pmu.float_frequency
         counts = len(pmu.phasors), len(pmu.analogs), len(pmu.digitals)
-        parts.append(_STATION.pack(_padded(pmu.station), pmu.idcode, form, *counts))
+        parts.append(_STATION.pack(_padded(pmu.station), pmu.idcode, formats_of(pmu), *counts))
         bits = [name for word in pmu.digitals for name in word.names]
         parts += map(_padded, [*(phasor.name for phasor in pmu.phasors), *pmu.analogs, *bits])
         units = [phasor.is_current << 24 | phasor.scale for phasor in pmu.phasors]
@@ -84,10 +95,16 @@ def parse_configuration(idcode: int, body: bytes) -> Configuration:
         (data_rate,) = struct.unpack(">h", body[at:])
     except struct.error:
         raise TableError("its length does not fit the channels that it lists") from None
+    return checked(idcode, time_base, data_rate, pmus)
+
+
+def checked(idcode: int, time_base: int, data_rate: int, pmus: list[Pmu]) -> Configuration:
     if not pmus:
         raise TableError("it lists no PMU")
     if not time_base & _LOW_24:
         raise TableError("its TIME_BASE is 0")
+    if sum(map(block_size, pmus)) > MOST_BODY:
+        raise TableError("it lists more channels than a data frame can hold")
     return Configuration(idcode, time_base & _LOW_24, data_rate, tuple(pmus))
 
 
@@ -98,32 +115,37 @@ def _pmu(body: bytes, at: int) -> tuple[Pmu, int]:
     names_end = at + NAME_SIZE * (plain + 16 * words)
     tail = struct.Struct(f">{plain + words}IHH")
     *units, nominal, _changes = tail.unpack_from(body, names_end)
-    names = [_text(body[start : start + NAME_SIZE]) for start in range(at, names_end, NAME_SIZE)]
-    pmu = Pmu(
-        station=_text(station),
-        idcode=idcode,
-        phasors=tuple(
-            Phasor(names[i], bool(units[i] >> 24), units[i] & _LOW_24) for i in range(phasors)
-        ),
-        analogs=tuple(names[phasors:plain]),
-        digitals=tuple(
-            Digital(tuple(names[plain + 16 * i : plain + 16 * i + 16]), units[plain + i] & 0xFFFF)
-            for i in range(words)
-        ),
-        nominal_hz=50 if nominal & 1 else 60,
-        polar=bool(form & _POLAR),
-        float_phasors=bool(form & _FLOAT_PHASORS),
-        float_analogs=bool(form & _FLOAT_ANALOGS),
-        float_frequency=bool(form & _FLOAT_FREQUENCY),
+    names = [text_of(body[start : start + NAME_SIZE]) for start in range(at, names_end, NAME_SIZE)]
+    own = (Phasor(names[i], bool(units[i] >> 24), units[i] & _LOW_24) for i in range(phasors))
+    digitals = (
+        Digital(tuple(names[plain + 16 * i : plain + 16 * i + 16]), units[plain + i] & 0xFFFF)
+        for i in range(words)
     )
+    channels = tuple(own), tuple(names[phasors:plain]), tuple(digitals)
+    pmu = Pmu(text_of(station), idcode, *channels, 50 if nominal & 1 else 60, *formats_in(form))
     return pmu, names_end + tail.size
+
+
+def block_size(pmu: Pmu) -> int:
+    """Its bytes in a data frame."""
+    words = 2 * len(pmu.phasors) * (1 + pmu.float_phasors) + 2 * (1 + pmu.float_frequency)
+    return 2 * (1 + words + len(pmu.analogs) * (1 + pmu.float_analogs) + len(pmu.digitals))
+
+
+def formats_of(pmu: Pmu) -> int:
+    """The word FORMAT."""
+    return pmu.polar | pmu.float_phasors << 1 | pmu.float_analogs << 2 | pmu.float_frequency << 3
+
+
+def formats_in(word: int) -> tuple[bool, bool, bool, bool]:
+    return bool(word & 1), bool(word & 2), bool(word & 4), bool(word & 8)
 
 
 def _padded(name: str) -> bytes:
     return name.encode("ascii", "replace")[:NAME_SIZE].ljust(NAME_SIZE)
 
 
-def _text(field: bytes) -> str:
+def text_of(field: bytes) -> str:
     # The standard says ASCII padded with spaces. Devices also end a name with NUL, as C does.
     raw = field.partition(b"\0")[0]
     try:

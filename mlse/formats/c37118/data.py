@@ -97,7 +97,7 @@ class DataFormat:
         self._owners = np.array(owners)
         self._stats = _spread(self.stat_places, 2)
         self._angles = np.array([column + 1 for column, _, _ in phasors], np.int64)
-        self._polar = np.array([c for c, polar, _ in phasors if polar], np.int64)
+        self._shifts = np.array([p.shift_rad for pmu in configuration.pmus for p in pmu.phasors])
         self._rectangular = np.array([c for c, polar, _ in phasors if not polar], np.int64)
         self._whole = np.array([c for c, polar, real in phasors if polar and not real], np.int64)
         self._frequencies = np.array([column for column, _ in frequencies])
@@ -127,7 +127,7 @@ class DataFormat:
             real, imaginary = values[:, self._rectangular], values[:, self._rectangular + 1]
             values[:, self._rectangular] = np.hypot(real, imaginary)
             values[:, self._rectangular + 1] = np.arctan2(imaginary, real)
-        values[:, self._angles] *= 180.0 / np.pi
+        values[:, self._angles] = np.degrees(values[:, self._angles] - self._shifts)
         frequency = values[:, self._frequencies]
         frequency[np.abs(frequency - self._no_signal) < 1e-9] = np.nan
         values[:, self._frequencies] = frequency
@@ -144,7 +144,7 @@ class DataFormat:
     ) -> list[bytes]:
         """The inverse. ``fraction`` may carry the time quality, and ``stat`` is (rows, PMUs)."""
         values, raw = values.copy(), np.zeros((len(values), self.size), np.uint8)
-        degrees = values[:, self._angles]
+        degrees = values[:, self._angles] + np.degrees(self._shifts)
         wrapped = np.where(np.abs(degrees) > 180.0, (degrees + 180.0) % 360.0 - 180.0, degrees)
         values[:, self._angles] = np.radians(wrapped)
         values[:, self._whole + 1] += 0.0 * values[:, self._whole]
@@ -189,20 +189,21 @@ class DataFormat:
 
 def _numbers(pmu: Pmu) -> list[tuple[str, float, float]]:
     """The type, scale and offset of each field between STAT and the digitals."""
-    real = (">f4", 1.0, 0.0)
     numbers = []
     for phasor in pmu.phasors:
-        # With no scale, an integer says nothing of the volts.
-        step = phasor.scale * 1e-5 or np.nan
-        if pmu.float_phasors:
-            numbers += [real, real]
-        elif pmu.polar:
-            numbers += [(">u2", step, 0.0), (">i2", 1e-4, 0.0)]
+        # With no scale, a number says nothing of the volts.
+        step = pmu.volts_or_amps(phasor) or np.nan
+        if not pmu.polar:
+            numbers += [(">f4" if pmu.float_phasors else ">i2", step, 0.0)] * 2
+        elif pmu.float_phasors:
+            numbers += [(">f4", step, 0.0), (">f4", 1.0, 0.0)]
         else:
-            numbers += [(">i2", step, 0.0)] * 2
+            numbers += [(">u2", step, 0.0), (">i2", 1e-4, 0.0)]
     deviations = [(">i2", 1e-3, float(pmu.nominal_hz)), (">i2", 1e-2, 0.0)]
-    numbers += [real, real] if pmu.float_frequency else deviations
-    return numbers + [real if pmu.float_analogs else (">i2", 1.0, 0.0)] * len(pmu.analogs)
+    numbers += [(">f4", 1.0, 0.0)] * 2 if pmu.float_frequency else deviations
+    code = ">f4" if pmu.float_analogs else ">i2"
+    scales = pmu.analog_scales or [(1.0, 0.0)] * len(pmu.analogs)
+    return numbers + [(code, factor or np.nan, offset) for factor, offset in scales]
 
 
 def _slots(code: str, fields: list[tuple[int, int, float, float]]) -> _Slots:

@@ -4,8 +4,11 @@ from collections import deque
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mlse.core.arrays import Floats, Integers
 from mlse.core.errors import TableError
+from mlse.formats.c37118.cfg3 import Assembler, parse_cfg3
 from mlse.formats.c37118.configuration import parse_configuration
 from mlse.formats.c37118.data import CHANGING
 from mlse.formats.c37118.framing import Kind, Splitter, body_of, idcode_of, kind_of
@@ -31,18 +34,23 @@ class Decoder:
 
     New scale factors leave a frame's size as it was, so only STAT's change bit tells of them. The
     2011 standard makes the change as that bit falls, and older devices as it rises. After either,
-    frames wait for the next CFG-2.
+    frames wait for the next configuration.
     """
 
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, tally: Tally, *, values: bool = True) -> None:
+        """Without ``values`` the batches are empty, and only tell which schemas have data."""
+        self._reads_values = values
         self.schema: Schema | None = None
         self.wants_configuration = True
         self.configurations = 0
-        """How many sound CFG-2 frames have come."""
+        """How many sound ones have come."""
+        self.source = Kind.CFG2
+        """The kind of frame that the last one came in."""
         self.fault = ""
-        """What was wrong with the last CFG-2 frame, if anything."""
+        """What was wrong with the last configuration, if anything."""
         self._tally = tally
         self._splitter = Splitter()
+        self._fragments = Assembler()
         self._legends = LegendReader()
         self._batches: list[Batch] = []
         self._ready: list[bytes] = []
@@ -56,17 +64,17 @@ class Decoder:
         """The former schema, and flagged frames that came before a new one was pushed."""
         self._stats: Any = None
         self._changing: set[int] | None = None
-        self._leapt = False
+        self._leapt = self._has_data = False
 
     def feed(self, data: bytes) -> list[Batch]:
         before = self._splitter.corrupt
         for frame in self._splitter.feed(data):
-            self.take(frame)
+            self._take(frame)
         self._tally.corrupt += self._splitter.corrupt - before
         return self._results()
 
     def close(self) -> list[Batch]:
-        """The file or the connection has ended. Another connection must bring its own CFG-2."""
+        """The file or the connection has ended. Another connection must be configured anew."""
         before = self._splitter.corrupt
         self._splitter.close()
         self._tally.corrupt += self._splitter.corrupt - before
@@ -76,12 +84,16 @@ class Decoder:
         self._stats = self._changing = None
         return self._results()
 
-    def take(self, frame: bytes) -> None:
+    def _take(self, frame: bytes) -> None:
         kind = kind_of(frame)
         if kind == Kind.DATA:
             self._data(frame)
         elif kind == Kind.CFG2:
-            self._configure(frame)
+            self._configure(Kind.CFG2, idcode_of(frame), body_of(frame))
+        elif kind == Kind.CFG3 and (self._outdated or self.source == Kind.CFG3):
+            # Its names may differ from those of CFG-2, so it serves only where that is lacking.
+            if (body := self._fragments.take(body_of(frame))) is not None:
+                self._configure(Kind.CFG3, idcode_of(frame), body)
         elif kind == Kind.HEADER:
             self._legends.take(body_of(frame))
 
@@ -139,21 +151,21 @@ class Decoder:
         self._held.clear()
         self._held_bytes = 0
 
-    def _configure(self, frame: bytes) -> None:
-        body, old = body_of(frame), self.schema
+    def _configure(self, kind: Kind, idcode: int, body: bytes) -> None:
+        old, parse = self.schema, parse_cfg3 if kind == Kind.CFG3 else parse_configuration
         self._decode_ready()
         try:
-            configuration = parse_configuration(idcode_of(frame), body)
+            configuration = parse(idcode, body)
         except TableError as error:
             self.fault, self.wants_configuration, self._outdated = str(error), True, True
             self._tally.corrupt += 1
             return
-        self.configurations += 1
+        self.configurations, self.source = self.configurations + 1, kind
         legend = self._legends.legend
         legend = legend if legend and legend.configuration == checksum(body) else None
         if old is None or (old.configuration, old.legend) != (configuration, legend):
             self.schema = Schema(configuration, legend)
-            self._tally.changes += old is not None
+            self._tally.changes += old is not None and self._has_data
             self._decide(None)
             if old is not None and self._held and not self._outdated and self._changing:
                 self._undecided, self._held = (old, list(self._held)), deque()
@@ -197,7 +209,10 @@ class Decoder:
             self._ready = []
 
     def _decode(self, schema: Schema, frames: list[bytes]) -> None:
-        rows, tally = schema.format.decode(frames), self._tally
+        if not self._reads_values:
+            self._batches.append(Batch(schema, np.empty(0, np.int64), np.empty((0, 0))))
+            return
+        rows, tally, self._has_data = schema.format.decode(frames), self._tally, True
         for (reason, position), count in rows.flagged.items():
             pmu = schema.configuration.pmus[position]
             tally.withheld[reason, pmu.station or f"PMU {pmu.idcode}"] += count

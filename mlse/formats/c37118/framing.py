@@ -34,6 +34,7 @@ class Command(IntEnum):
     SEND_HEADER = 3
     SEND_CFG1 = 4
     SEND_CFG2 = 5
+    SEND_CFG3 = 6
 
 
 def framed(
@@ -42,11 +43,13 @@ def framed(
     body: bytes,
     second: int | None = None,
     fraction: int = 0,
-    version: int = 1,
+    version: int | None = None,
 ) -> bytes:
     """A whole frame, stamped with the present second unless one is given."""
     stamp = int(time.time()) if second is None else second
     size = LEAST_SIZE + len(body)
+    # Version 2 is only for the frame that the 2011 standard added.
+    version = version or 1 + (kind == Kind.CFG3)
     start = HEAD.pack(0xAA, kind << 4 | version, size, idcode, stamp, fraction) + body
     return start + crc_hqx(start, 0xFFFF).to_bytes(2)
 

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from mlse.core.recording import Signal
 from mlse.formats.c37118.framing import MOST_BODY
 
-_PIECE = re.compile(rb"mlse replay, format 1, part (\d{1,2}) of (\d{1,2})\n")
+_PIECE = re.compile(rb"mlse replay, format 1, part (\d{1,3}) of (\d{1,3})\n")
 _PIECE_SIZE = MOST_BODY - 64
 
 

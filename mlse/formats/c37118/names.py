@@ -30,6 +30,7 @@ def _of(pmu: Pmu, station: str) -> list[tuple[str, Signal]]:
             if phasor.is_current
             else (Quantity.VOLTAGE, Quantity.VOLTAGE_ANGLE, "V")
         )
+        phase = phasor.phase or phase
         shared = f"{station}.{name}"
         columns.append((f"{shared}.magnitude", Signal(size, unit, station, shared, phase)))
         columns.append((f"{shared}.angle", Signal(angle, "deg", station, shared, phase)))

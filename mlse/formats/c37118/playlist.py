@@ -13,15 +13,17 @@ from mlse.core.errors import TableError, listing
 from mlse.core.layout import is_float
 from mlse.core.recording import Quantity, Recording, Signal
 from mlse.core.tables import columns, elapsed, times
+from mlse.formats.c37118.cfg3 import cfg3_body, fragments
 from mlse.formats.c37118.configuration import (
     NAME_SIZE,
     Configuration,
     Phasor,
     Pmu,
+    block_size,
     configuration_body,
 )
 from mlse.formats.c37118.data import ABSENT, DataFormat
-from mlse.formats.c37118.framing import MOST_BODY, MOST_SIZE
+from mlse.formats.c37118.framing import MOST_BODY, MOST_SIZE, Command, Kind, framed
 from mlse.formats.c37118.legend import Entry, Legend, checksum, header_bodies
 from mlse.formats.c37118.schema import NANO
 
@@ -87,7 +89,16 @@ class Playlist:
         )
         data_rate = int(np.clip(round(rate) if rate >= 1 else -round(1 / rate), -0x7FFF, 0x7FFF))
         self.configuration = Configuration(IDCODE, time_base, data_rate, pmus)
-        self.configuration_body = _checked_body(self.configuration, len(self.names))
+        _check_size(pmus, len(self.names))
+        body = configuration_body(self.configuration)
+        self._answers: dict[int, tuple[Kind, list[bytes]]] = {
+            Command.SEND_CFG1: (Kind.CFG1, [body]),
+            Command.SEND_CFG2: (Kind.CFG2, [body]),
+        }
+        if len(body) > MOST_BODY:
+            body = cfg3_body(self.configuration)
+            self._answers = {Command.SEND_CFG3: (Kind.CFG3, fragments(body))}
+            self.notes.append("The columns are too many for CFG-2, so a client must read CFG-3.")
         self._format = DataFormat(self.configuration)
 
         slots = [name for block in blocks.values() for name in block.slots]
@@ -105,9 +116,9 @@ class Playlist:
         self._positions = np.array([entry.position for entry in entries])
         self._factors = np.array([entry.factor for entry in entries])
         self._starts = np.cumsum([0, *(len(block.slots) for block in blocks.values())])[:-1]
-        self.header_bodies = header_bodies(
+        headers = header_bodies(
             Legend(
-                configuration=checksum(self.configuration_body),
+                configuration=checksum(body),
                 time="stamps" if time.dtype.kind == "M" else "seconds",
                 origin_s=origin_s,
                 frame_rate=rate if is_even else None,
@@ -115,9 +126,15 @@ class Playlist:
                 columns=entries,
             )
         )
+        self._answers[Command.SEND_HEADER] = Kind.HEADER, headers
 
     def __len__(self) -> int:
         return len(self.seconds)
+
+    def answer(self, command: int) -> list[bytes]:
+        """The frames that a command asks for, if any."""
+        kind, bodies = self._answers.get(command, (Kind.HEADER, []))
+        return [framed(kind, IDCODE, body) for body in bodies]
 
     def frames(self, start: int, stop: int) -> list[bytes]:
         own = self._values[start:stop]
@@ -190,15 +207,13 @@ def _pmu(
     return Pmu(point[-NAME_SIZE:] or "mlse", number, phasors, analogs, (), nominal_hz)
 
 
-def _checked_body(configuration: Configuration, count: int) -> bytes:
-    size = 8 + sum(30 + 20 * (len(pmu.phasors) + len(pmu.analogs)) for pmu in configuration.pmus)
-    if size > MOST_BODY:
+def _check_size(pmus: tuple[Pmu, ...], count: int) -> None:
+    if (size := sum(map(block_size, pmus))) > MOST_BODY:
         raise TableError(
-            f"its {count:,} columns need a configuration of {size:,} bytes, and a C37.118 frame "
-            f"holds {MOST_SIZE:,}. Keep about {count * MOST_BODY // size:,} of them at most, or "
-            "give the table to 'mlse estimate'."
+            f"its {count:,} columns need frames of {size:,} bytes, and C37.118 allows "
+            f"{MOST_SIZE:,}. Keep about {count * MOST_BODY // size:,} of them at most, or give "
+            "the table to 'mlse estimate'."
         )
-    return configuration_body(configuration)
 
 
 def _ticks(time: NDArray[Any]) -> tuple[int, int, Integers]:
@@ -231,4 +246,6 @@ def _rate(seconds: Floats) -> tuple[float, bool]:
         return 1.0, False
     rate = frame_rate_of(seconds)
     steps = np.diff(seconds) * rate
-    return rate, bool((np.abs(steps - np.rint(steps)) < 0.3).mean() > 0.95)
+    return rate, bool(
+        (np.abs(steps - np.rint(steps)) < 0.3).mean() > 0.95 and np.median(steps) < 1.5
+    )

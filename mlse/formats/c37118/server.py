@@ -10,8 +10,8 @@ from contextlib import suppress
 
 from mlse.core.errors import SettingsError
 from mlse.formats.c37118.address import Address
-from mlse.formats.c37118.framing import Command, Kind, Splitter, body_of, framed, kind_of
-from mlse.formats.c37118.playlist import IDCODE, Playlist
+from mlse.formats.c37118.framing import Command, Kind, Splitter, body_of, kind_of
+from mlse.formats.c37118.playlist import Playlist
 
 _POLL_S = 0.1
 _MOST_CLIENTS = 64
@@ -97,13 +97,9 @@ class Server:
         self, link: socket.socket, peer: Address, frame: bytes, row: int | None
     ) -> int | None:
         """The next row to send, or None while the data is off. Any IDCODE is answered."""
-        command = int.from_bytes(body_of(frame)[:2]) if kind_of(frame) == Kind.COMMAND else None
-        if command == Command.SEND_HEADER:
-            bodies = self._playlist.header_bodies
-            link.sendall(b"".join(framed(Kind.HEADER, IDCODE, body) for body in bodies))
-        elif command in (Command.SEND_CFG1, Command.SEND_CFG2):
-            kind = Kind.CFG1 if command == Command.SEND_CFG1 else Kind.CFG2
-            link.sendall(framed(kind, IDCODE, self._playlist.configuration_body))
+        command = int.from_bytes(body_of(frame)[:2]) if kind_of(frame) == Kind.COMMAND else 0
+        if answer := self._playlist.answer(command):
+            link.sendall(b"".join(answer))
         elif command == Command.DATA_OFF:
             return None
         elif command == Command.DATA_ON and row is None:

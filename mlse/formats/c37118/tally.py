@@ -33,7 +33,7 @@ class Tally:
         sentences = {
             "Frames lost, by the time stamps": self.absent * losses,
             "Corrupt or cut-off frames, passed over": self.corrupt * losses,
-            "Frames passed over because no CFG-2 frame describes them": self.unexplained,
+            "Frames passed over because no configuration describes them": self.unexplained,
             "Frames passed over for a repeated, backward or wild time stamp": self.out_of_order,
             "Frames passed over in a leap second, which has no time stamp": self.in_leap_second,
             "Changes of configuration": self.changes,

@@ -14,7 +14,18 @@ from mlse.formats.c37118.capture import capture_parts, is_capture
 from mlse.formats.c37118.data import CHANGING
 from mlse.formats.c37118.framing import Command, Kind, body_of, command_frame, framed, kind_of
 from mlse.formats.read_options import ReadOptions
-from tests.formats.c37118.wire import FORMATS, RATE, ROW, SOC, cfg, configuration, data, pmu
+from tests.formats.c37118.wire import (
+    FORMATS,
+    RATE,
+    ROW,
+    SOC,
+    cfg,
+    cfg3,
+    configuration,
+    data,
+    pmu,
+    with_gains,
+)
 
 ONE = configuration()
 # The same size of frame, and volts that would be read as half of what they are.
@@ -46,13 +57,21 @@ def test_other_frames_among_the_data_are_passed_over(read):
         command_frame(Command.DATA_ON, 60),
         framed(Kind.HEADER, 60, b"A PMU"),
         cfg(configuration(pmu(), pmu()), Kind.CFG1),
-        framed(Kind.CFG3, 60, bytes(80), version=2),
+        cfg3(configuration(with_gains())),
         cfg(ONE, version=2),
     ]
     table, notes, (part,) = read(*others, *data(ONE, range(3)), *others, *data(ONE, range(3, 6)))
     assert (numbers(table), notes, part.nominal_hz) == (list(range(6)), "", 50)
     np.testing.assert_allclose(table.iloc[:, 1:], np.tile(ROW, (6, 1)), rtol=1e-6)
     assert part.signals[VOLTS].unit == "V"
+
+
+@pytest.mark.parametrize("form", FORMATS[::3])
+def test_cfg3_serves_where_there_is_no_cfg2(read, form):
+    found = configuration(with_gains(**form))
+    table, _, (part,) = read(cfg3(found), *data(found, range(3)))
+    np.testing.assert_allclose(table.iloc[0, 1:].astype(float), ROW, rtol=1e-3)
+    assert part.signals["A station with a long name.Bus voltage, phase B.angle"].phase == "B"
 
 
 def test_a_capture_may_begin_anywhere_and_be_gzipped(read):
@@ -109,7 +128,7 @@ def test_frames_after_a_change_that_no_configuration_explains_are_not_read(read)
     before = *data(OLD, range(3)), *data(OLD, range(3, 6), stat=CHANGING)
     table, notes, _ = read(cfg(OLD), *before, *data(NEW, range(6, 10)))
     assert numbers(table) == list(range(6))
-    assert "no CFG-2 frame describes them: 4." in notes
+    assert "no configuration describes them: 4." in notes
 
 
 @pytest.mark.parametrize(
@@ -142,7 +161,7 @@ def test_an_added_leap_second_is_passed_over_and_not_the_second_after_it(read):
 @pytest.mark.parametrize(
     ("frames", "words"),
     [
-        (data(ONE, range(3)), "no CFG-2 frame, so"),
+        (data(ONE, range(3)), "no CFG-2 or CFG-3 frame, so"),
         ([framed(Kind.CFG2, 60, body_of(cfg(ONE))[:-9])], "length does not fit"),
         ([framed(Kind.CFG2, 60, bytes(4) + body_of(cfg(ONE))[4:])], "TIME_BASE is 0"),
         ([cfg(ONE), *data(OLD, range(3))], "no data frame that can be read"),
@@ -164,7 +183,7 @@ def _mutated(frame, changes):
     return framed(Kind(kind_of(frame)), 60, bytes(body[8:]), second, fraction)
 
 
-SOUND = [cfg(OLD), cfg(ONE), *data(OLD, range(4)), *data(ONE, range(4, 8))]
+SOUND = [cfg(OLD), cfg(ONE), cfg3(ONE), *data(OLD, range(4)), *data(ONE, range(4, 8))]
 CHANGES = st.lists(st.tuples(st.integers(0, 45) | st.integers(0, 400), st.integers(0, 255)))
 ANYTHING = st.one_of(
     st.sampled_from(SOUND),
@@ -176,7 +195,7 @@ ANYTHING = st.one_of(
 
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
-@given(st.sampled_from([b"", *SOUND[:2]]), st.lists(ANYTHING, max_size=10))
+@given(st.sampled_from([b"", *SOUND[:3]]), st.lists(ANYTHING, max_size=10))
 def test_any_bytes_give_a_table_or_an_error(read, start, pieces):
     try:
         table, _, _ = read(start, *pieces)

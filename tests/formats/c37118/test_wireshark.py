@@ -11,13 +11,14 @@ import pandas as pd
 import pytest
 
 from mlse.core.recording import Recording
-from mlse.formats.c37118.framing import Command, Kind, command_frame, framed
+from mlse.formats.c37118.framing import Command, Kind, command_frame
 from mlse.formats.c37118.playlist import Playlist
-from tests.formats.c37118.wire import FORMATS, ROW, cfg, configuration, data, pmu
+from tests.formats.c37118.wire import FORMATS, ROW, cfg, cfg3, configuration, data, pmu, with_gains
 
 pytestmark = pytest.mark.skipif(shutil.which("tshark") is None, reason="needs tshark")
 
 ALL = configuration(*(pmu(f"P{i}", i + 1, **form) for i, form in enumerate(FORMATS)), rate=-5)
+GAINS = configuration(with_gains(**FORMATS[8]))
 STATS = [0x8000, 0x2000, 0x1000, 0x0400, 3 << 6] + [0] * 11
 TABLE = pd.DataFrame(
     {"time": [0.0, 1 / 60], "gen.1.vm_pu": 1.5, "gen.1.va_deg": 200.0, "gen.1.p_mw": -7.25}
@@ -44,9 +45,11 @@ def packets(tmp_path_factory):
         "cfg1": cfg(ALL, Kind.CFG1),
         "cfg2": cfg(ALL, version=2),
         "data": data(configuration(*ALL.pmus), [7], stat=np.array(STATS), quality=0x15)[0],
-        "header": framed(Kind.HEADER, 1, playlist.header_bodies[0]),
-        "replay cfg": framed(Kind.CFG2, 1, playlist.configuration_body),
+        "header": playlist.answer(Command.SEND_HEADER)[0],
+        "replay cfg": playlist.answer(Command.SEND_CFG2)[0],
         "replay data": playlist.frames(1, 2)[0],
+        "cfg3": cfg3(GAINS),
+        "cfg3 data": data(GAINS, [0])[0],
     }
     path = tmp_path_factory.mktemp("tshark") / "frames.pcap"
     path.write_bytes(_pcap(frames.values()))
@@ -71,11 +74,11 @@ def test_every_frame_is_sound(packets):
         assert not shown(packet, "data.unknown")
         assert "_ws.malformed" not in {proto.get("name") for proto in packet.iter("proto")}
     kinds = [int(shown(packet, "frtype")[0], 0) for packet in packets.values()]
-    assert kinds == [4] * 5 + [2, 3, 0, 1, 3, 0]
+    assert kinds == [4] * 6 + [2, 3, 0, 1, 3, 0, 5, 0]
 
 
 def test_commands(packets):
-    words = "transmission off", "transmission on", "HDR", "CFG-1", "CFG-2"
+    words = "transmission off", "transmission on", "HDR", "CFG-1", "CFG-2", "CFG-3"
     for command, word in zip(Command, words, strict=True):
         assert word in shown(packets[command], "command", "showname")[0]
 
@@ -111,6 +114,16 @@ def test_data_in_all_sixteen_formats(packets):
         found(packet, "analog_value", r'", ([-\d.]+)').ravel(), [ROW[6]] * 16
     )
     assert [int(word, 0) for word in shown(packet, "digital_status_word")] == [1] * 16
+
+
+def test_cfg3(packets):
+    packet = packets["cfg3"]
+    assert shown(packet, "station_name") == ["A station with a long name"]
+    assert shown(packet, "conf.chnam")[:3] == ["Bus voltage, phase B", "I", "MW"]
+    assert "Phase B" in shown(packet, "conf.phasor_component", "showname")[0]
+    phasors = found(packets["cfg3 data"], "phasor", r'", +([-\d.]+) ?[VA] ∠ *([-\d.]+)°').ravel()
+    np.testing.assert_allclose(phasors, ROW[:4], rtol=1e-3)
+    assert "-1234" in shown(packets["cfg3 data"], "analog_value", "showname")[0]
 
 
 def test_flags(packets):

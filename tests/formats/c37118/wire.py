@@ -1,9 +1,11 @@
 """Frames to test with, in every format."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
+from mlse.formats.c37118.cfg3 import cfg3_body, fragments
 from mlse.formats.c37118.configuration import (
     Configuration,
     Digital,
@@ -39,6 +41,21 @@ def configuration(*pmus, rate=RATE):
 
 def cfg(found, kind=Kind.CFG2, version=1):
     return framed(kind, found.idcode, configuration_body(found), SOC, version=version)
+
+
+def cfg3(found):
+    return b"".join(framed(Kind.CFG3, found.idcode, b, SOC) for b in fragments(cfg3_body(found)))
+
+
+def with_gains(**form):
+    """A PMU with all that only CFG-3 can say."""
+    phasors = (
+        Phasor("Bus voltage, phase B", False, 0, 8.0, 0.5, "B"),
+        Phasor("I", True, 0, 0.25, 0.0, "+"),
+    )
+    return replace(
+        pmu("A station with a long name", **form), phasors=phasors, analog_scales=((2.0, 10.0),)
+    )
 
 
 def data(found, numbers, values=None, stat=0, quality=0, start=SOC):
