@@ -40,12 +40,12 @@ def recording_facts(
     if survey.notes:
         yield "notes", "\n".join(map(_printable, survey.notes))
     if channels_out is not None:
-        ours = sum(1 for name in survey.filled if parse_column(name))
+        ours = list(filter(None, map(parse_column, survey.filled)))
         draft = draft_map(
             path.name, survey.samples, survey.signals, survey.nominal_hz, settled, ours
         )
         _write(draft, channels_out)
-        placed = f"{draft.placed + ours} of {len(survey.filled)} columns are placed"
+        placed = f"{draft.placed + len(ours)} of {len(survey.filled)} columns are placed"
         yield "drafted", "\n".join([f"{channels_out}: {placed}", *draft.guesses])
 
 

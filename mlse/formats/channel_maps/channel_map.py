@@ -137,8 +137,7 @@ class _Mapper:
         names: dict[str, None] = {}
         steps: dict[str, Floats] = {}
         may_be_energy = any(
-            ("_mw" in name or "_mvar" in name) and entry.interval_s is None
-            for name, entry in channel_map.content.channels.items()
+            "_mw" in name or "_mvar" in name for name in channel_map.content.channels
         )
         nominal_hz = None
         for part in seen:

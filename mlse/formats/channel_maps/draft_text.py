@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from mlse.core.channels import Column
+
 _LONGEST_ID = 32
 
 
@@ -32,8 +34,8 @@ def reading_text(names: Sequence[str], **keys: str) -> str:
 class Ids:
     """Valid ids, no two of which differ by case alone."""
 
-    def __init__(self) -> None:
-        self._counts: dict[tuple[str, str], int] = {}
+    def __init__(self, taken: Sequence[Column]) -> None:
+        self._counts = {(column.element, column.id.lower()): 1 for column in taken}
 
     def new(self, element: str, name: str) -> str:
         plain = "".join(

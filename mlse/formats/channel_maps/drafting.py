@@ -3,7 +3,7 @@
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from mlse.core.arrays import Floats
 from mlse.core.cells import try_floats
+from mlse.core.channels import Column
 from mlse.core.errors import TableError, listing
 from mlse.core.recording import Quantity, Signal
 from mlse.formats.channel_maps import plausibility
@@ -83,10 +84,10 @@ def draft_map(
     signals: Mapping[str, Signal],
     nominal_hz: float | None,
     options: ReadOptions,
-    ours: int = 0,
+    ours: Sequence[Column] = (),
 ) -> Draft:
     """``samples`` has some cells of each column, but for the ``ours`` that are channels."""
-    drafter = _Drafter(samples, signals, nominal_hz)
+    drafter = _Drafter(samples, signals, nominal_hz, Ids(ours))
     points: dict[str, list[str]] = {}
     for name in samples:
         if (signal := signals.get(name)) and signal.quantity and len(drafter.numbers(name)):
@@ -98,7 +99,7 @@ def draft_map(
         drafter.place_switches()
     head = [_HEAD.format(quoted(source), FORMAT_VERSION), *drafter.top]
     if ours:
-        head.append(f"# Columns that have a channel's name already, and pass through: {ours}.")
+        head.append(f"# Columns that have a channel's name already, and pass through: {len(ours)}.")
     file = [
         f"{key} = {quoted(text)}" for key, text in options.model_dump(exclude_none=True).items()
     ]
@@ -128,9 +129,10 @@ class _Drafter:
         samples: Mapping[str, "pd.Series[Any]"],
         signals: Mapping[str, Signal],
         nominal_hz: float | None,
+        ids: Ids,
     ) -> None:
         self._samples, self._signals, self._nominal_hz = samples, signals, nominal_hz
-        self._ids = Ids()
+        self._ids = ids
         self._sites: dict[str, str] = {}
         """By point, the machine or bus that it was taken for."""
         self._phasor_sites: dict[str, str] = {}
@@ -150,7 +152,7 @@ class _Drafter:
         return finite
 
     def place(self, point: str, names: list[str]) -> None:
-        voltages = [v for v in self._phasors(names, Quantity.VOLTAGE) if self._level(v) > 0]
+        voltages = [v for v in self._phasors(names, Quantity.VOLTAGE) if self._is_live(v)]
         currents = [i for i in self._phasors(names, Quantity.CURRENT) if i.angles]
         frequency = next(filter(None, map(self._frequency, names)), None)
         voltage = voltages[0] if voltages else None
@@ -222,6 +224,12 @@ class _Drafter:
     def _level(self, phasor: _Phasor) -> float:
         """A high reading, since a record of a fault may be mostly low ones."""
         return float(np.quantile(self.numbers(phasor.magnitudes[0]), 0.9))
+
+    def _is_live(self, voltage: _Phasor) -> bool:
+        """A dead line's noise has no steady top, and would pass for 1 pu of some small base."""
+        level, top = self._level(voltage), np.quantile(self.numbers(voltage.magnitudes[0]), 0.97)
+        is_known = self._unit(voltage) != PER_UNIT or 0.8 < level < 1.3
+        return bool(is_known and 0 < 0.9 * top < level)
 
     def _phasors(self, names: list[str], quantity: Quantity) -> list[_Phasor]:
         """The positive sequence, or else three phases, or else whichever phase there is."""

@@ -104,6 +104,8 @@ def _factor(
                 "a meter's energy may be consumed or generated. In place of 'column', "
                 "write 'loads' or 'generation'."
             )
+        if entry.interval_s and context.map.check_units:
+            _check_interval(context, positions, entry.interval_s)
         return FACTORS[unit] * 3600.0 / (entry.interval_s or _interval(context, positions))
     return FACTORS.get(unit, 1.0)
 
@@ -131,6 +133,21 @@ def _interval(context: Context, positions: list[int]) -> float:
     assert found[0] is not None
     context.intervals.update(dict.fromkeys(positions, found[0]))
     return found[0]
+
+
+def _check_interval(context: Context, positions: list[int], stated: float) -> None:
+    for position in positions:
+        found, name = context.interval_of(position) or stated, context.finder.names[position]
+        if found < 0.95 * stated:
+            raise TableError(
+                f"interval_s is {stated:g}, but {name!r} is read every {found:g} s. Correct it or, "
+                "if the intervals do overlap, put check_units = false at the map's top."
+            )
+        if found > 1.05 * stated:
+            context.notes.append(
+                f"Some energy is read only every {found:g} s. Each reading is taken to cover "
+                f"{stated:g} s, as interval_s says."
+            )
 
 
 def _check_all_used(entry: Entry, found: set[str]) -> None:

@@ -97,6 +97,12 @@ def test_unplaced_columns_need_only_their_mark_removed(map_of):
     assert table.iloc[0, 1:].to_dict() == pytest.approx(expected)
 
 
+def test_a_dead_line_is_not_given_a_base():
+    noise = np.abs(np.random.default_rng(3).normal(0, 0.2, 20))
+    _, row = first_row(phasor("Live", "V", 200.0, 0) | phasor("Dead", "V", noise, 0))
+    assert list(row) == ["bus.Live.vm_pu", "bus.Live.va_deg"]
+
+
 def test_states_alone_are_drafted_as_breakers():
     draft, recording = drafted({"CB 1": (np.ones(20), Signal()), "x": (WOBBLE, Signal())})
     assert draft.channel_map().apply(recording).table.columns[1:] == ["breaker.CB_1.closed"]

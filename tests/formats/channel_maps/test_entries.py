@@ -186,8 +186,11 @@ def test_meters_add_up_and_one_missing_empties_the_bus(mapped):
     assert "cover 900 s" in found.notes[0]
     with pytest.raises(mlse.Error, match="'C5 a' is read every 900 s, but 'C5 b' every 2700 s"):
         mapped(METERS, columns)
-    stated = mapped(METERS.replace("noise", "interval_s = 1800, noise"), columns)
-    np.testing.assert_allclose(stated.table["bus.5.p_mw"], [-0.04, np.nan, 0.04])
+    stated = mapped(METERS.replace("noise", "interval_s = 900, noise"), columns)
+    np.testing.assert_allclose(stated.table["bus.5.p_mw"], [-0.08, np.nan, 0.08])
+    assert "read only every 2700 s" in stated.notes[0]
+    with pytest.raises(mlse.Error, match="interval_s is 3600, but 'C5 a' is read every 900 s"):
+        mapped(METERS.replace("noise", "interval_s = 3600, noise"), columns)
 
 
 def test_a_meter_is_counted_once(mapped):
