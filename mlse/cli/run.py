@@ -10,7 +10,7 @@ import mlse
 from mlse.cli.options import Assignments, Config, Jobs, Seed, jobs_of, settings_of
 from mlse.cli.progress import showing_progress
 from mlse.cli.streams import say
-from mlse.cli.summaries import say_failures, say_scores
+from mlse.cli.summaries import say_simulation, say_scores
 
 
 def run(
@@ -38,7 +38,7 @@ def run(
     if (out / DATASET / CARD).is_file():
         # It may be left from an earlier run, unfinished, if this one named its own dataset.
         with suppress(mlse.Error):
-            say_failures(open_dataset(out / DATASET))
+            say_simulation(open_dataset(out / DATASET))
     say_scores(evaluation, out)
     if (out / MODEL).is_file():
         say(f"Model:  {out / MODEL}")

@@ -9,7 +9,7 @@ import mlse
 from mlse.cli.options import Assignments, Config, Jobs, Seed, jobs_of, settings_of
 from mlse.cli.progress import showing_progress
 from mlse.cli.streams import say
-from mlse.cli.summaries import say_failures
+from mlse.cli.summaries import say_simulation
 
 
 def simulate(
@@ -29,7 +29,7 @@ def simulate(
         dataset = mlse.simulate(
             recipe, out, settings=settings, seed=seed, jobs=jobs_of(jobs), progress=progress
         )
-    say_failures(dataset)
+    say_simulation(dataset)
     counts = ", ".join(f"{len(dataset.scenarios(split))} {split}" for split in dataset.splits)
     say(f"Scenarios: {counts}")
     say(f"Dataset: {out}")

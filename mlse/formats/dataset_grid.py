@@ -5,13 +5,12 @@ from mlse.formats.cases import read_grid
 from mlse.formats.dataset import Dataset
 from mlse.grid.network import Grid
 
-MATPOWER_FILE = "grid.m"
-PANDAPOWER_FILE = "grid.json"
+GRID_STEM = "grid"
 
 
 def dataset_grid(dataset: Dataset) -> Grid | None:
-    """The grid in ``grid.m`` or ``grid.json``, or None if the dataset has neither."""
-    names = (MATPOWER_FILE, PANDAPOWER_FILE)
+    """The grid in ``grid.m``, ``grid.json`` or ``grid.raw``, or None if the dataset has none."""
+    names = [GRID_STEM + suffix for suffix in (".m", ".json", ".raw")]
     files = sorted(path for path in dataset.path.iterdir() if path.name.lower() in names)
     if len(files) > 1:
         raise DatasetError(

@@ -1,20 +1,31 @@
 """Where a case comes from: a built-in name, or the user's files."""
 
 import hashlib
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mlse.core.errors import SettingsError, suggestion
+from mlse.simulation.psse.study import Study, read_study
 
 if TYPE_CHECKING:
     from mlse.simulation.ambient.recipe import AmbientRecipe
     from mlse.simulation.recipe import Recipe
 
-_RAW_NETWORK_SECTIONS = 6
 _SUFFIXES = (".xlsx", ".json", ".raw")
+
+GENROU_NAMES = {
+    "mva": "Sn",
+    "h_s": "M",
+    "d": "D",
+    **{name: name for name in ("ra", "xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2")},
+    **{f"t{name}_s": f"T{name}" for name in ("d10", "q10", "d20", "q20")},
+    "s10": "S10",
+    "s12": "S12",
+}
+"""ANDES's name for each of ``MachineParameters``. M is 2H."""
 
 
 def builtin_cases() -> dict[str, str]:
@@ -35,6 +46,15 @@ class Case:
     frequency_hz: float | None = None
     """Replaces the case's own."""
 
+    @cached_property
+    def study(self) -> Study | None:
+        """Of a PSS/E case. It is read once, and goes to the workers with the case."""
+        is_raw = bool(self.files) and self.files[0].suffix.lower() == ".raw"
+        return read_study(*self.files) if is_raw else None
+
+    def notes(self) -> tuple[str, ...]:
+        return self.study.notes if self.study else ()
+
     def checksums(self) -> list[str]:
         return [hashlib.sha256(file.read_bytes()).hexdigest() for file in self.files]
 
@@ -49,7 +69,7 @@ def find_case(recipe: "Recipe | AmbientRecipe", folders: Mapping[str, Path], sou
     suffix = Path(name).suffix
     if suffix.lower() not in _SUFFIXES:
         raise SettingsError(
-            f"{source}: case: '{name}' is neither a built-in case nor an ANDES case file "
+            f"{source}: case: '{name}' is neither a built-in case nor a PSS/E or ANDES case file "
             f"({', '.join(_SUFFIXES)}). {suggestion(name, builtin_cases())}"
         )
     if suffix.lower() == ".raw" and dynamics is None:
@@ -59,34 +79,22 @@ def find_case(recipe: "Recipe | AmbientRecipe", folders: Mapping[str, Path], sou
         )
     if dynamics is not None and Path(dynamics).suffix.lower() != ".dyr":
         raise SettingsError(f"{source}: dynamics: '{dynamics}' must be a PSS/E .dyr file.")
-    files = []
-    for key, typed in (("case", name), ("dynamics", dynamics)):
-        if typed is not None:
-            file = folders[key] / Path(typed).expanduser()
-            try:
-                content = file.read_bytes()
-            except OSError as error:
-                raise SettingsError(
-                    f"{source}: {key}: {file} cannot be read: {error.strerror}. "
-                    "A path in a recipe counts from the recipe's folder."
-                ) from None
-            if _is_cut_off(file.suffix.lower(), content):
-                raise SettingsError(
-                    f"{source}: {key}: {file} is cut off, or is not a PSS/E file. Copy it again."
-                )
-            files.append(file.absolute())
+    if dynamics is not None and suffix.lower() != ".raw":
+        raise SettingsError(f"{source}: dynamics: only a .raw case takes one. Remove the key.")
+    typed = {"case": name, "dynamics": dynamics}
+    files = (
+        find_file(file, folders[key], f"{source}: {key}") for key, file in typed.items() if file
+    )
     return Case(name, tuple(files), frequency_hz)
 
 
-def _is_cut_off(suffix: str, content: bytes) -> bool:
-    """ANDES reads what there is of a PSS/E file, and would simulate that smaller grid."""
-    if suffix == ".raw":
-        # Each section ends with a 0, from the buses to the transformers. A Q ends the file.
-        ends = re.findall(rb"(?m)^[ \t]*([0Q])[ \t]*(?:/|\r?$)", content)
-        return b"Q" not in ends and len(ends) < _RAW_NETWORK_SECTIONS
-    if suffix == ".dyr":
-        # Each record ends with a slash, and a comment may follow it.
-        lines = [line for line in content.splitlines() if line.strip(b" \t\x1a")]
-        records = [line for line in lines if not line.lstrip().startswith((b"@!", b"//"))]
-        return not records or b"/" not in records[-1]
-    return False
+def find_file(name: str, folder: Path, place: str) -> Path:
+    file = folder / Path(name).expanduser()
+    try:
+        file.open("rb").close()
+    except OSError as error:
+        raise SettingsError(
+            f"{place}: {file} cannot be read: {error.strerror}. "
+            "A path in a recipe counts from the recipe's folder."
+        ) from None
+    return file.absolute()

@@ -43,6 +43,8 @@ class DatasetFolder:
             "recipe": job.recipe.as_toml(),
         }
         self._found = self._read_card()
+        if job.notes:
+            self._card["notes"] = list(job.notes)
         self._entries = {(e["split"], e["name"]): e for e in self._found.get("scenarios", ())}
         self._card_due = 0.0
 

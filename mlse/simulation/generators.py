@@ -17,6 +17,8 @@ from mlse.simulation.plan import PlannedScenario
 from mlse.simulation.recipe import Recipe
 from mlse.simulation.scenario import DrawnScenario
 from mlse.simulation.sensors import draw_offsets, measure
+from mlse.simulation.single_machine.recipe import UnitRecipe
+from mlse.simulation.trajectory import Trajectory
 
 
 @dataclass(frozen=True)
@@ -30,45 +32,18 @@ class GeneratorSimulator:
     def load(cls, recipe: Recipe, source: str, case: Case) -> Self:
         """Loading the case here also has ANDES generate its code before any worker starts."""
         inventory = load_case(case).inventory
-        for name, split in recipe.splits.items():
-            quantities = split.sensors.quantities
-            channels = [c for m in inventory.machines for c in gen_channels(m, quantities)]
-            for pattern in split.sensors.noisy_channels:
-                if not matching(channels, pattern):
-                    raise SettingsError(
-                        f"{source}: splits.{name}.sensors.noisy_channels: '{pattern}' matches no "
-                        f"measured channel. {suggestion(pattern, channels)}"
-                    )
+        check_noisy_channels(recipe, inventory, source)
         return cls(recipe, source, case, inventory)
 
     def facts(self) -> dict[str, Any]:
-        return {
-            "frequency_hz": self.inventory.frequency_hz,
-            "frame_rate": self.recipe.sensors.frame_rate,
-            "machines": {name: m.model_dump() for name, m in self.inventory.machines.items()},
-        }
+        return facts(self.recipe, self.inventory)
 
     def describe(self, scenario: PlannedScenario) -> dict[str, dict[str, Any]]:
-        drawn = asdict(self._draw(scenario))
-        entries = {}
-        for split in scenario.splits:
-            offsets = draw_offsets(self.recipe.splits[split].sensors, scenario.sensor_seed(split))
-            entries[split] = drawn | asdict(offsets)
-        return entries
+        return entries(self.recipe, scenario, asdict(self._draw(scenario)))
 
     def tables(self, scenario: PlannedScenario) -> dict[str, pd.DataFrame]:
         trajectory = run_scenario(self.case, self.recipe.step_s, self._draw(scenario))
-        ratings = {name: machine.mva for name, machine in self.inventory.machines.items()}
-        return {
-            split: measure(
-                trajectory,
-                ratings,
-                self.inventory.frequency_hz,
-                self.recipe.splits[split].sensors,
-                scenario.sensor_seed(split),
-            )
-            for split in scenario.splits
-        }
+        return measured(self.recipe, self.inventory, scenario, trajectory)
 
     def _draw(self, scenario: PlannedScenario) -> DrawnScenario:
         split = scenario.splits[0]
@@ -78,3 +53,53 @@ class GeneratorSimulator:
             scenario.seed,
             f"{self.source}: splits.{split}.groups.{scenario.group}",
         )
+
+
+def check_noisy_channels(recipe: Recipe | UnitRecipe, inventory: Inventory, source: str) -> None:
+    for name, split in recipe.splits.items():
+        quantities = split.sensors.quantities
+        channels = [c for m in inventory.machines for c in gen_channels(m, quantities)]
+        for pattern in split.sensors.noisy_channels:
+            if not matching(channels, pattern):
+                raise SettingsError(
+                    f"{source}: splits.{name}.sensors.noisy_channels: '{pattern}' matches no "
+                    f"measured channel. {suggestion(pattern, channels)}"
+                )
+
+
+def facts(recipe: Recipe | UnitRecipe, inventory: Inventory) -> dict[str, Any]:
+    return {
+        "frequency_hz": inventory.frequency_hz,
+        "frame_rate": recipe.sensors.frame_rate,
+        "machines": {name: m.model_dump() for name, m in inventory.machines.items()},
+    }
+
+
+def entries(
+    recipe: Recipe | UnitRecipe, scenario: PlannedScenario, drawn: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """By split: what was drawn for the scenario, and for that split's sensors."""
+    return {
+        split: drawn
+        | asdict(draw_offsets(recipe.splits[split].sensors, scenario.sensor_seed(split)))
+        for split in scenario.splits
+    }
+
+
+def measured(
+    recipe: Recipe | UnitRecipe,
+    inventory: Inventory,
+    scenario: PlannedScenario,
+    trajectory: Trajectory,
+) -> dict[str, pd.DataFrame]:
+    ratings = {name: machine.mva for name, machine in inventory.machines.items()}
+    return {
+        split: measure(
+            trajectory,
+            ratings,
+            inventory.frequency_hz,
+            recipe.splits[split].sensors,
+            scenario.sensor_seed(split),
+        )
+        for split in scenario.splits
+    }

@@ -36,10 +36,16 @@ class Inventory:
         return int(connected_components(graph, directed=False)[0])
 
     def line_named(self, name: str) -> str | None:
-        """A line's own name, given that name with its buses in either order."""
+        """A line's own name, given that name with its buses in either order.
+
+        The circuit may be left off where the two buses have only one.
+        """
+        between = []
         for own, (first, second) in self.lines.items():
             circuit = own.removeprefix(f"{first}-{second}")
             for ends in (f"{first}-{second}", f"{second}-{first}"):
                 if name in (ends + circuit, ends + (circuit or "-1")):
                     return own
-        return None
+                if name == ends:
+                    between.append(own)
+        return between[0] if len(between) == 1 else None

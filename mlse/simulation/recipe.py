@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from mlse.core.errors import suggestion
 from mlse.core.machines import MachineParameters
@@ -17,7 +17,18 @@ from mlse.simulation.splits import Count, FileName, check_splits, scenario_count
 
 ALL = "all"
 
-Factors = dict[str, dict[str, NonNegativeRange]]
+
+def _check_keys(factors: Any) -> Any:
+    known = MachineParameters.model_fields.keys() - {"mva"}
+    for machine, keys in factors.items() if isinstance(factors, Mapping) else ():
+        if not isinstance(keys, Mapping):
+            raise ValueError(f"name the machines first, as in parameters.all.{machine}")
+        for key in keys.keys() - known:
+            raise ValueError(f"'{machine}.{key}' cannot be scaled. {suggestion(key, known)}")
+    return factors
+
+
+Factors = Annotated[dict[str, dict[str, NonNegativeRange]], BeforeValidator(_check_keys)]
 """By machine id, or ``all``: the factor on each named parameter."""
 
 
@@ -99,17 +110,6 @@ class _Conditions(Settings):
     dispatch: DispatchRanges = DispatchRanges()
     parameters: Factors = Field(default_factory=dict)
 
-    @field_validator("parameters", mode="before")
-    @classmethod
-    def _check_keys(cls, factors: Any) -> Any:
-        known = MachineParameters.model_fields.keys() - {"mva"}
-        for machine, keys in factors.items() if isinstance(factors, Mapping) else ():
-            if not isinstance(keys, Mapping):
-                raise ValueError(f"name the machines first, as in parameters.all.{machine}")
-            for key in keys.keys() - known:
-                raise ValueError(f"'{machine}.{key}' cannot be scaled. {suggestion(key, known)}")
-        return factors
-
 
 class Group(_Conditions):
     count: Count = 1
@@ -142,20 +142,25 @@ class Recipe(_Conditions, InheritingRecipe):
     @model_validator(mode="after")
     def _check_splits(self) -> Self:
         check_splits(self.splits, self.INSTRUMENTS)
-        for name, split in self.resolved().splits.items():
-            for group_name, group in split.groups.items():
-                for index, event in enumerate(group.events):
-                    if self.count(name, group_name) and event.latest_s >= group.duration_s:
-                        raise ValueError(
-                            f"splits.{name}.groups.{group_name}.events.{index}: time_s reaches "
-                            f"{event.latest_s:g}, but the scenario ends at {group.duration_s:g} s. "
-                            "Move the event, or raise duration_s."
-                        )
+        check_event_times(self.resolved().splits)
         return self
 
     def count(self, split: str, group: str) -> int:
         """How many scenarios of a group a split holds."""
         return scenario_count(self.splits, split, group)
+
+
+def check_event_times(splits: Mapping[str, Any]) -> None:
+    """``splits`` are those of a resolved recipe."""
+    for name, split in splits.items():
+        for group_name, group in split.groups.items():
+            for index, event in enumerate(group.events):
+                if scenario_count(splits, name, group_name) and event.latest_s >= group.duration_s:
+                    raise ValueError(
+                        f"splits.{name}.groups.{group_name}.events.{index}: time_s reaches "
+                        f"{event.latest_s:g}, but the scenario ends at {group.duration_s:g} s. "
+                        "Move the event, or raise duration_s."
+                    )
 
 
 def read_recipe(path: Path, changes: Mapping[str, Any], source: str) -> Recipe:

@@ -39,3 +39,5 @@ class Job:
     """What the dataset holds beside its card and tables, by name."""
     load: Callable[[], Simulator]
     """It may be slow, so it is not called for a dataset that is complete."""
+    notes: tuple[str, ...] = ()
+    """Where the simulation departs from the user's files, in sentences."""

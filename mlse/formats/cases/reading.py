@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -10,16 +11,17 @@ from mlse.core.errors import GridError, MissingExtraError, suggestion
 from mlse.formats.cases.matpower import matpower_grid
 from mlse.formats.cases.pandapower.network import pandapower_grid
 from mlse.formats.cases.pandapower.stored import stored_network
+from mlse.formats.cases.psse.raw import raw_network
+from mlse.formats.cases.psse.sections import looks_like_raw
 from mlse.formats.cases.two_ports import with_jumpers_as_links
 from mlse.formats.text import decode
 from mlse.grid.network import Grid
 
-_SAVE_AS_TEXT = "Save the case as a MATPOWER .m file, or with pandapower.to_json."
+_SAVE_AS_TEXT = "Give a MATPOWER .m file, a PSS/E .raw file, or a file from pandapower.to_json."
 _OTHER_FORMATS = {
-    ".raw": "a PSS/E file",
-    ".rawx": "a PSS/E file",
-    ".dyr": "a PSS/E file",
-    ".sav": "a PSS/E file",
+    ".rawx": "a PSS/E file in JSON",
+    ".dyr": "a PSS/E file of dynamic models",
+    ".sav": "a binary PSS/E file",
     ".mat": "a binary MATLAB file",
     ".p": "a pickle",
     ".pkl": "a pickle",
@@ -29,15 +31,24 @@ _OTHER_FORMATS = {
 }
 
 
+@dataclass(frozen=True)
+class CaseFile:
+    grid: Grid
+    suffix: str
+    """That of its format, whatever the file is called."""
+    notes: tuple[str, ...] = ()
+    """Where the grid departs from the file."""
+
+
 def read_grid(case: object) -> Grid:
-    """The grid of a MATPOWER file, a built-in name, or a pandapower network or its JSON file.
+    """The grid of a built-in name, a MATPOWER or PSS/E file, or a pandapower network or file.
 
     A file comes before a built-in case of the same name, and a ``Grid`` is returned as it is.
     """
     if isinstance(case, Grid):
         return case
     if isinstance(case, str | os.PathLike):
-        return with_jumpers_as_links(_read_file(_locate(os.fspath(case))))
+        return read_case_file(case).grid
     if isinstance(case, Mapping) and "std_types" in case:
         name = str(case.get("name") or "network")
         return with_jumpers_as_links(pandapower_grid(case, name, source=f"pandapower's '{name}'"))
@@ -80,9 +91,23 @@ def _locate(case: str) -> Path:
     raise GridError(f"'{case}' is neither a file nor a built-in case. {suggestion(case, builtin)}")
 
 
-def _read_file(path: Path) -> Grid:
+def read_case_file(case: str | os.PathLike[str]) -> CaseFile:
+    path = _locate(os.fspath(case))
     if kind := _OTHER_FORMATS.get(path.suffix.lower()):
         raise GridError(f"{path} is {kind}, which is not read as a grid. {_SAVE_AS_TEXT}")
+    text, source = _text(path), str(path)
+    notes: tuple[str, ...] = ()
+    if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
+        grid, suffix = pandapower_grid(stored_network(text, source), path.stem, source), ".json"
+    elif looks_like_raw(text) or path.suffix.lower() == ".raw":
+        network = raw_network(text, source)
+        grid, suffix, notes = network.grid(path.stem), ".raw", network.notes
+    else:
+        grid, suffix = matpower_grid(text, name=path.stem, source=source), ".m"
+    return CaseFile(with_jumpers_as_links(grid), suffix, notes)
+
+
+def _text(path: Path) -> str:
     try:
         text = decode(path.read_bytes())
     except OSError as error:
@@ -94,6 +119,4 @@ def _read_file(path: Path) -> Grid:
         raise GridError(
             f"{path}, line {line}: the character {control[0]!r} is not text. {_SAVE_AS_TEXT}"
         )
-    if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
-        return pandapower_grid(stored_network(text, str(path)), path.stem, source=str(path))
-    return matpower_grid(text, name=path.stem, source=str(path))
+    return text

@@ -11,20 +11,12 @@ import andes
 from mlse.core.errors import Error, SimulationError, listing
 from mlse.core.machines import MachineParameters
 from mlse.core.settings import resolve
-from mlse.simulation.cases import Case
+from mlse.simulation.cases import GENROU_NAMES, Case
 from mlse.simulation.engine import builtin
+from mlse.simulation.engine.assembly import assemble
 from mlse.simulation.engine.messages import captured_log, first_error
 from mlse.simulation.inventory import Inventory
-
-GENROU_NAMES = {
-    "mva": "Sn",
-    "h_s": "M",
-    "d": "D",
-    **{name: name for name in ("ra", "xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2")},
-    **{f"t{name}_s": f"T{name}" for name in ("d10", "q10", "d20", "q20")},
-    "s10": "S10",
-    "s12": "S12",
-}
+from mlse.simulation.psse.study import Study
 
 
 @dataclass(frozen=True)
@@ -41,13 +33,18 @@ class LoadedCase:
     machines: dict[str, int]
 
 
-def load_case(case: Case) -> LoadedCase:
+def load_case(case: Case, study: Study | None = None) -> LoadedCase:
+    """``study`` stands in for the case's files."""
+    study = study or case.study
     with captured_log() as log:
         try:
-            system = _read(*case.files) if case.files else builtin.build(case.name, _read)
+            if study:
+                system = assemble(study)
+            else:
+                system = _read(case.files[0]) if case.files else builtin.build(case.name, _read)
             cause = first_error(log) or (None if system.Bus.n else "it holds no bus")
             if cause is None:
-                return _index(system, case)
+                return _index(system, case, psse=study is not None)
         except Error:
             raise
         # ANDES's parsers raise whatever a malformed file happens to cause.
@@ -57,19 +54,16 @@ def load_case(case: Case) -> LoadedCase:
     raise SimulationError(f"{names}: ANDES cannot read this case ({cause}). Correct the file.")
 
 
-def _read(file: Path, dynamics: Path | None = None) -> Any:
-    system = andes.System(
-        str(file), addfile=dynamics and str(dynamics), default_config=True, no_output=True
-    )
+def _read(file: Path) -> Any:
+    system = andes.System(str(file), default_config=True, no_output=True)
     if not andes.io.parse(system):
         raise ValueError("its format is not recognised")
     return system
 
 
-def _index(system: Any, case: Case) -> LoadedCase:
+def _index(system: Any, case: Case, psse: bool) -> LoadedCase:
     for model in (*system.TimedEvent.models.values(), system.TimeSeries):
         model.u.v[:] = [0] * model.n
-    psse = bool(case.files) and case.files[0].suffix.lower() == ".raw"
     names = {idx: label(idx) for idx, u in zip(system.Bus.idx.v, system.Bus.u.v, strict=True) if u}
     _check_distinct(list(names.values()), "buses", case)
 
@@ -85,6 +79,7 @@ def _index(system: Any, case: Case) -> LoadedCase:
         (names.get(a, ""), names.get(b, "")) for a, b in zip(line.bus1.v, line.bus2.v, strict=True)
     ]
     line_names = _numbered(["-".join(pair) for pair in ends], [frozenset(pair) for pair in ends])
+    line_names = list(line.idx.v) if psse else line_names
     lines = {line_names[row]: row for row in in_service(line, "bus1", "bus2")}
 
     loads = defaultdict(list)
@@ -97,8 +92,7 @@ def _index(system: Any, case: Case) -> LoadedCase:
     source_buses = [names[model.bus.v[row]] for model, row in sources]
     source_names = _numbered(source_buses, source_buses)
     if psse:
-        units = [label(model.subidx.v[row]) for model, row in sources]
-        source_names = [f"{bus}-{unit}" for bus, unit in zip(source_buses, units, strict=True)]
+        source_names = [model.idx.v[row] for model, row in sources]
     _check_distinct(source_names, "generators", case)
     generators = dict(zip(source_names, sources, strict=True))
 

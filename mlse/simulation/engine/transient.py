@@ -8,20 +8,23 @@ import numpy as np
 from mlse.core.arrays import Floats
 from mlse.core.channels import GEN_TERMINAL
 from mlse.core.errors import SimulationError, listing
-from mlse.simulation.cases import Case
+from mlse.simulation.cases import GENROU_NAMES, Case
 from mlse.simulation.engine.disturbances import Disturbances, add_faults
 from mlse.simulation.engine.messages import captured_log, first_error
 from mlse.simulation.engine.stepper import Stepper, step_times
-from mlse.simulation.engine.system import GENROU_NAMES, LoadedCase, load_case
+from mlse.simulation.engine.system import LoadedCase, load_case
+from mlse.simulation.psse.study import Study
 from mlse.simulation.scenario import Dispatch, DrawnScenario
 from mlse.simulation.trajectory import Segment, Trajectory
 
 _REST_TOLERANCE = 1e-5
 
 
-def run_scenario(case: Case, step_s: float, scenario: DrawnScenario) -> Trajectory:
+def run_scenario(
+    case: Case, step_s: float, scenario: DrawnScenario, study: Study | None = None
+) -> Trajectory:
     """Raises ``SimulationError``, with the reason, if the scenario cannot be simulated."""
-    loaded = load_case(case)
+    loaded = load_case(case, study)
     with captured_log():
         set_dispatch(loaded, scenario.dispatch)
         _set_parameters(loaded, scenario)

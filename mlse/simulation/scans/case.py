@@ -6,9 +6,8 @@ from pathlib import Path
 
 from mlse.core.errors import GridError, suggestion
 from mlse.core.extras import require_extra
-from mlse.formats.cases import builtin_grids, read_grid
-from mlse.formats.dataset_grid import MATPOWER_FILE, PANDAPOWER_FILE
-from mlse.formats.text import decode
+from mlse.formats.cases import builtin_grids, read_case_file
+from mlse.formats.dataset_grid import GRID_STEM
 from mlse.grid.network import Grid
 
 
@@ -16,11 +15,9 @@ from mlse.grid.network import Grid
 class ScanCase:
     grid: Grid
     content: bytes
-
-    @property
-    def file_name(self) -> str:
-        """Its name in a dataset."""
-        return PANDAPOWER_FILE if decode(self.content).lstrip().startswith("{") else MATPOWER_FILE
+    file_name: str
+    """Its name in a dataset."""
+    notes: tuple[str, ...]
 
 
 def read_case(name: str, folder: Path, source: str) -> ScanCase:
@@ -29,7 +26,8 @@ def read_case(name: str, folder: Path, source: str) -> ScanCase:
     if not file.is_file() and name.isidentifier():
         file = _builtin_file(name, source)
     try:
-        return ScanCase(read_grid(file), file.read_bytes())
+        case = read_case_file(file)
+        return ScanCase(case.grid, file.read_bytes(), GRID_STEM + case.suffix, case.notes)
     except GridError as error:
         counts = "" if file.is_file() else " A path in a recipe counts from the recipe's folder."
         raise GridError(f"{source}: case: {error}{counts}") from None

@@ -1,0 +1,93 @@
+"""PSS/E's free format: fields apart by commas or blanks, where an empty one takes its default."""
+
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from mlse.core.errors import GridError
+
+_LONGEST_LINE = 5000
+_LARGEST = 1e30
+# A name may hold an apostrophe, so the quote that closes it is the one before a separator.
+_TOKEN = re.compile(r"""'.*?'(?=[\s,/]|$)|'[^']*'|"[^"]*"|[,/]|[^\s,/'"]+|['"]""")
+# Fortran writes D for E.
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.ASCII | re.IGNORECASE)
+
+
+def split_fields(line: str, place: str) -> tuple[list[str], str | None]:
+    """The fields, without their quotes, and the comment after a slash if there is a slash."""
+    if len(line) > _LONGEST_LINE:
+        raise GridError(f"{place}: no PSS/E line is over {_LONGEST_LINE} characters long.")
+    fields: list[str] = []
+    expecting = True
+    for match in _TOKEN.finditer(line):
+        token = match[0]
+        if token == "/":
+            return fields, line[match.end() :]
+        if token in ("'", '"'):
+            raise GridError(f"{place}: a quote is not closed. Add the other one.")
+        if token != ",":
+            fields.append(token[1:-1].strip() if token[0] in "'\"" else token)
+        elif expecting:
+            fields.append("")
+        expecting = token == ","
+    return fields, None
+
+
+def as_number(text: str) -> float | None:
+    if not _NUMBER.fullmatch(text):
+        return None
+    value = float(text.lower().replace("d", "e"))
+    return value if math.fabs(value) < _LARGEST else None
+
+
+def as_id(text: str) -> str:
+    """A unit's or a circuit's id, as PSS/E compares them and as a channel can hold them."""
+    return re.sub(r"[^A-Z0-9_]", "_", text.upper()) or "1"
+
+
+@dataclass(frozen=True)
+class Record:
+    """One line of a .raw file, whose fields go by the names in PSS/E's manual."""
+
+    place: str
+    fields: Sequence[str]
+    columns: Mapping[str, int]
+
+    def fault(self, cause: str) -> GridError:
+        return GridError(f"{self.place}: {cause}")
+
+    def text(self, name: str) -> str:
+        """Empty too if the file's version has no such field."""
+        column = self.columns.get(name, len(self.fields))
+        return self.fields[column] if column < len(self.fields) else ""
+
+    def number(self, name: str, default: float | None = 0.0) -> float:
+        """With no default, the field must be given."""
+        if not (text := self.text(name)):
+            if default is None:
+                raise self.fault(f"{name} is missing, and has no default. Give it.")
+            return default
+        if (value := as_number(text)) is None:
+            raise self.fault(f"{name} is '{text[:40]}', which is not a number. Correct it.")
+        return value
+
+    def positive(self, name: str, default: float) -> float:
+        """Programs write 0 for a base or a ratio that they leave at its default."""
+        if (value := self.number(name)) < 0:
+            raise self.fault(f"{name} is negative. Correct it.")
+        return value or default
+
+    def complex(self, real: str, imaginary: str) -> complex:
+        return complex(self.number(real), self.number(imaginary))
+
+    def whole(self, name: str, default: int | None = 0) -> int:
+        if (value := self.number(name, default)) % 1:
+            raise self.fault(f"{name} is {value:g}. Give a whole number.")
+        return int(value)
+
+    def code(self, name: str, choices: Collection[int] = (0, 1), default: int = 1) -> int:
+        if (value := self.whole(name, default)) not in choices:
+            raise self.fault(f"{name} is {value}. Use one of {', '.join(map(str, choices))}.")
+        return value

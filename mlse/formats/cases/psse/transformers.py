@@ -1,0 +1,141 @@
+"""PSS/E's transformers, in any of their units, as branches.
+
+Each winding is an ideal transformer from its bus, and the impedance lies between those. A
+three-winding transformer is a star of three branches around a bus of its own.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mlse.formats.cases.psse.fields import Record, as_id, as_number
+from mlse.formats.cases.psse.network import Branch, Bus
+from mlse.formats.cases.psse.sections import RawFile
+from mlse.grid.network import BusKind
+
+_OPEN_WINDING = {2: 1, 3: 2, 4: 0}
+"""By STAT: the one winding that is out of service."""
+_PHASE_SHIFTERS = (3, 5)
+_LEAST_LEG_PU = 1e-6
+
+
+class Transformers:
+    def __init__(self, raw: RawFile, buses: Mapping[str, Bus]) -> None:
+        self._base, self._version, self._buses = raw.base_mva, raw.version, buses
+        self._tables = {t[0].whole("I"): t for t in raw.sections["impedance correction"]}
+
+    def two_windings(self, lines: Sequence[Record], ends: Sequence[str]) -> Branch:
+        first, pairs, *windings = lines
+        high, low = (self._ratio(first, *pair) for pair in zip(windings, ends, strict=True))
+        impedance = self._impedance(first, pairs, "1-2") * self._correction(windings[0], high)
+        tap, shift_deg = high / low, windings[0].number("ANG")
+        in_service = bool(first.code("STAT"))
+        if in_service and impedance == 0 and (tap != 1 or shift_deg):
+            raise pairs.fault("this transformer has no impedance. Give it its reactance.")
+        shunts = (self._magnetising(lines, ends[0]), 0j)
+        return Branch((ends[0], ends[1]), impedance * low * low, in_service, shunts, tap, shift_deg)
+
+    def three_windings(
+        self, lines: Sequence[Record], ends: Sequence[str]
+    ) -> tuple[str, Bus, list[Branch]]:
+        """The star point's id and bus, and a branch to it from each end."""
+        first, pairs, *windings = lines
+        star = "_".join([*ends, as_id(first.text("CKT"))])
+        status = first.code("STAT", range(5))
+        between = [self._impedance(first, pairs, pair) for pair in ("1-2", "2-3", "3-1")]
+        legs = []
+        for index, (winding, end) in enumerate(zip(windings, ends, strict=True)):
+            ratio = self._ratio(first, winding, end)
+            factor = self._correction(winding, ratio)
+            if factor != 1 and self._version >= 34 and first.whole("ZCOD"):
+                raise first.fault(
+                    "ZCOD is 1, and a correction of the impedances between buses is not "
+                    "modelled. Put the corrected impedances in the record, and set TAB to 0."
+                )
+            impedance = (sum(between) / 2 - between[(index + 1) % 3]) * factor
+            legs.append(
+                Branch(
+                    (end, star),
+                    # Sound data can leave a leg with none, and a link cannot have a tap.
+                    impedance if abs(impedance) > _LEAST_LEG_PU else 1j * _LEAST_LEG_PU,
+                    status != 0 and _OPEN_WINDING.get(status) != index,
+                    (0j if index else self._magnetising(lines, end), 0j),
+                    ratio,
+                    winding.number("ANG"),
+                )
+            )
+        dead = BusKind.OUT_OF_SERVICE
+        live = any(leg.in_service and self._buses[leg.ends[0]].kind != dead for leg in legs)
+        bus = Bus(
+            BusKind.LOAD if live else dead,
+            vm_pu=pairs.positive("VMSTAR", 1.0),
+            va_deg=pairs.number("ANSTAR"),
+            area=self._buses[ends[0]].area,
+            vm_min_pu=0.5,
+            vm_max_pu=1.5,
+        )
+        return star, bus, legs
+
+    def _ratio(self, first: Record, winding: Record, bus: str) -> float:
+        """In per unit of the bus's voltage. CW 2 gives it in kV, and 3 in per unit of NOMV."""
+        code = first.code("CW", (1, 2, 3))
+        if code == 2:
+            base_kv = self._base_kv(winding, bus)
+            return winding.positive("WINDV", base_kv) / base_kv
+        return winding.positive("WINDV", 1.0) * (self._rating(winding, bus) if code == 3 else 1.0)
+
+    def _rating(self, winding: Record, bus: str) -> float:
+        """The winding's rated voltage over its bus's."""
+        rated_kv = winding.positive("NOMV", 0.0)
+        return rated_kv / self._base_kv(winding, bus) if rated_kv else 1.0
+
+    def _base_kv(self, winding: Record, bus: str) -> float:
+        if not (base_kv := self._buses[bus].base_kv):
+            raise winding.fault(f"this winding is in kV, but bus {bus} has no BASKV. Give it.")
+        return base_kv
+
+    def _impedance(self, first: Record, pairs: Record, pair: str) -> complex:
+        """CZ 2 gives it on the windings' MVA, and 3 as the load loss in watts and its size."""
+        code, mva = first.code("CZ", (1, 2, 3)), pairs.positive(f"SBASE{pair}", self._base)
+        real, other = pairs.number(f"R{pair}"), pairs.number(f"X{pair}", None)
+        if code == 3:
+            real /= 1e6 * mva
+            other = _other_part(other, real, pairs, f"the load loss R{pair} exceeds X{pair}")
+        return complex(real, other) * (1.0 if code == 1 else self._base / mva)
+
+    def _magnetising(self, lines: Sequence[Record], bus: str) -> complex:
+        """CM 2 gives it as the no-load loss in watts and the current, at the winding's rating."""
+        first, pairs, winding = lines[:3]
+        given = first.complex("MAG1", "MAG2")
+        if first.code("CM", (1, 2)) == 1 or not given:
+            return given
+        mva, rating = pairs.positive("SBASE1-2", self._base), self._rating(winding, bus)
+        real = given.real / (1e6 * mva)
+        # A datasheet may give the loss alone.
+        size = given.imag or real
+        imaginary = _other_part(size, real, first, "the no-load loss MAG1 exceeds MAG2")
+        return complex(real, -abs(imaginary)) * mva / self._base / rating / rating
+
+    def _correction(self, winding: Record, ratio: float) -> complex:
+        """The factor on the impedance at this ratio or, for a phase shifter, this angle."""
+        if not (number := winding.whole("TAB")):
+            return 1.0
+        if number not in self._tables:
+            raise winding.fault(f"there is no impedance correction table {number}. Correct TAB.")
+        lines, width = self._tables[number], 3 if self._version >= 34 else 2
+        cells = [as_number(field or "0") for line in lines for field in line.fields][1:]
+        rows = np.array(cells[: len(cells) // width * width], np.float64).reshape(-1, width)
+        factors = rows[:, 1] + (1j * rows[:, 2] if width == 3 else 0j)
+        steps, factors = rows[factors != 0, 0], factors[factors != 0]
+        if None in cells or not len(steps) or (np.diff(steps) <= 0).any():
+            raise lines[0].fault("a correction table needs numbers, in rising steps. Correct it.")
+        # Ratios are never negative or as large as 2, so such a table is one of angles.
+        by_angle = abs(winding.whole("COD")) in _PHASE_SHIFTERS or steps[0] < 0 or steps[-1] > 2
+        return complex(np.interp(winding.number("ANG") if by_angle else ratio, steps, factors))
+
+
+def _other_part(size: float, real: float, record: Record, cause: str) -> float:
+    if abs(real) > abs(size):
+        raise record.fault(f"{cause}, which is the whole in per unit. Correct one of them.")
+    return math.copysign(math.sqrt(size * size - real * real), size)

@@ -1,0 +1,1 @@
+"""A PSS/E case as devices that ANDES has. Nothing here imports ANDES."""

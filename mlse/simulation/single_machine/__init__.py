@@ -1,0 +1,1 @@
+"""Recipes of the kind ``single-machine``: one unit on an equivalent grid."""
