@@ -1,36 +1,46 @@
 """A column's cells as numbers or as times, whatever their dtype."""
 
 import contextlib
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Booleans, Floats
 from mlse.core.errors import TableError
 from mlse.core.headers import Role, role
+from mlse.core.stamps import DateEvidence, parse_stamps
 
 Place = Callable[[int], str]
 """Names a row, given its position, for a message: ``row 3`` or ``line 7``."""
 
 MISSING = frozenset(
     {"", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "\\n"}
-    | {"nan", "-nan", "nat", "null", "(null)", "none", "missing"}
+    | {"---", "nil", "#na", "nan", "-nan", "+nan", "nat", "null", "(null)", "none", "missing"}
 )
 """The ways to write "not measured", in lower case."""
 
 _STATES = {"open": "0", "false": "0", "closed": "1", "true": "1"}
 _NUMBER = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)"
-_CLOCK = r"[T ][0-9]{2}:?[0-9]{2}(?::?[0-9]{2}(?:\.[0-9]+)?)?"
-_ZONE = r" ?(?:Z|[+-][0-9]{2}(?::?[0-9]{2})?)"
-_DATE = r"[0-9]{4}(?:[-/][0-9]{2}[-/][0-9]{2}|[0-9]{4})"
-_YEAR_LAST = r"[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{2,4}\b.*"
+_NOT_A_NUMBER = re.compile(r"[+-]?(?:nan\(\w*\)|1\.#(?:qnan|ind)0*)")
+"""As C libraries print it."""
 _EXAMPLE = "2024-03-01T12:00:00.020Z"
-_MOST_SECONDS = 1e11
+MOST_SECONDS = 1e11
 """The year 5138 in Unix time. A larger number is a count of something shorter than a second."""
+
+
+class OrderError(TableError):
+    """A time is not after the one before it."""
+
+
+def is_missing(cell: str) -> bool:
+    word = cell.lower()
+    return word in MISSING or bool(_NOT_A_NUMBER.fullmatch(word))
 
 
 def row_number(position: int) -> str:
@@ -69,15 +79,33 @@ def try_floats(cells: "pd.Series[Any]") -> tuple[Floats, Booleans]:
     if cells.dtype.kind in "biuf":
         values: Floats = cells.to_numpy(np.float64, na_value=np.nan)
         return values, np.isinf(values)
-    if isinstance(cells.dtype, pd.StringDtype):
-        # If this fails, some cell needs the slower care below.
-        with contextlib.suppress(pa.ArrowInvalid):
-            values = _cast(cells)
-            return values, np.isinf(values)
-    text = _text(cells).str.replace("\u2212", "-")
-    words = ~_matches(text, f"{_NUMBER}|")
-    values = _cast(text.mask(words, ""))
-    return values, words | np.isinf(values)
+    return text_floats(_trimmed(cells))
+
+
+def text_floats(text: pa.Array) -> tuple[Floats, Booleans]:
+    """The same for trimmed text with no nulls.
+
+    Arrow gives the nearest float to a decimal; ``pandas.to_numeric`` may miss the last bit.
+    """
+    plain = matches(text, f"(?i){_NUMBER}")
+    values, broken = np.full(len(text), np.nan), np.zeros(len(text), np.bool_)
+    values[plain] = (text if plain.all() else text.filter(plain)).cast(pa.float64()).to_numpy()
+    if not plain.all():
+        coded = text.filter(~plain).dictionary_encode()
+        words, codes = coded.dictionary, coded.indices.to_numpy()
+        signed = pc.replace_substring(words, "\u2212", "-")
+        numbers = matches(signed, f"(?i){_NUMBER}")
+        found = np.full(len(words), np.nan)
+        found[numbers] = signed.filter(numbers).cast(pa.float64()).to_numpy()
+        missing = np.array(list(map(is_missing, words.to_pylist())))
+        values[~plain], broken[~plain] = found[codes], ~(numbers | missing)[codes]
+    return values, broken | np.isinf(values)
+
+
+def matches(text: pa.Array, pattern: str) -> Booleans:
+    """Which cells match in full."""
+    found = pc.match_substring_regex(text, f"^(?:{pattern})$")
+    return np.asarray(found.to_numpy(zero_copy_only=False), dtype=np.bool_)
 
 
 def checked(cells: "pd.Series[Any]", name: str, place: Place) -> "pd.Series[Any]":
@@ -109,7 +137,7 @@ def to_times(cells: "pd.Series[Any]", place: Place) -> "pd.Series[Any]":
         time = _parse_times(cells, place)
     if (row := first(time.isna().to_numpy())) is not None:
         raise TableError(f"{place(row)}: the time is missing. Fill it in or delete the row.")
-    if time.dtype.kind == "f" and (row := first(time.to_numpy() >= _MOST_SECONDS)) is not None:
+    if time.dtype.kind == "f" and (row := first(time.to_numpy() >= MOST_SECONDS)) is not None:
         raise TableError(
             f"{place(row)}: the time {time.iloc[row]:.0f} is too large to be seconds. "
             "If it counts milliseconds or a shorter unit, convert it to seconds."
@@ -122,11 +150,11 @@ def check_order(time: NDArray[Any], place: Place) -> None:
         return
     earlier, later = (_shown(time[row]) for row in (before, before + 1))
     if time[before] == time[before + 1]:
-        raise TableError(
+        raise OrderError(
             f"{place(before + 1)}: the time {later} is repeated. Keep one row per frame, "
             "and write times with enough digits to tell frames apart."
         )
-    raise TableError(
+    raise OrderError(
         f"{place(before + 1)}: time runs backwards, from {earlier} to {later}. "
         "Sort the rows by time, or split the table where the clock was reset."
     )
@@ -136,22 +164,17 @@ def _shown(time: Any) -> str:
     return f"{pd.Timestamp(time).isoformat()}Z" if isinstance(time, np.datetime64) else str(time)
 
 
-def _text(cells: "pd.Series[Any]") -> "pd.Series[str]":
-    """Trimmed text, empty where the cell is missing."""
+def _trimmed(cells: "pd.Series[Any]") -> pa.Array:
     if not isinstance(cells.dtype, pd.StringDtype):
         cells = cells.astype(object).map(str, na_action="ignore")
-    text = cells.astype("string[pyarrow]").fillna("").str.strip()
-    return text.mask(text.str.lower().isin(MISSING), "").reset_index(drop=True)
+    text = pa.table({"": cells.astype("string[pyarrow]")})[0].combine_chunks()
+    return pc.utf8_trim_whitespace(text.cast(pa.large_string()).fill_null(""))
 
 
-def _matches(text: "pd.Series[str]", pattern: str) -> Booleans:
-    return text.str.fullmatch(f"(?:{pattern})", case=False).to_numpy(np.bool_)
-
-
-def _cast(text: "pd.Series[str]") -> Floats:
-    """Arrow gives the nearest float to a decimal; ``pandas.to_numeric`` may miss the last bit."""
-    numbers = pa.array(text.mask(text == "")).cast(pa.float64())
-    return np.array(numbers.to_numpy(zero_copy_only=False), dtype=np.float64)
+def _text(cells: "pd.Series[Any]") -> "pd.Series[str]":
+    """Trimmed text, empty where the cell is missing."""
+    text = pd.Series(pd.arrays.ArrowStringArray(_trimmed(cells)))
+    return text.mask(text.str.lower().isin(MISSING), "")
 
 
 def _in_utc(stamps: "pd.Series[Any]") -> "pd.Series[Any]":
@@ -164,30 +187,30 @@ def _in_utc(stamps: "pd.Series[Any]") -> "pd.Series[Any]":
 
 
 def _parse_times(cells: "pd.Series[Any]", place: Place) -> "pd.Series[Any]":
-    text = _text(cells)
-    given = (text != "").to_numpy(np.bool_)
+    text = _trimmed(_text(cells))
+    given = ~matches(text, "")
     start = first(given) or 0
-    if not given.any() or _matches(text.iloc[[start]].str.replace("\u2212", "-"), _NUMBER)[0]:
-        return pd.Series(to_floats(text, "time", place))
+    if not given.any() or not np.isnan(text_floats(text.slice(start, 1))[0][0]):
+        return pd.Series(to_floats(cells, "time", place))
 
-    # ISO 8601 allows a comma before the fraction.
-    iso = text.str.upper().str.replace(",", ".").str.replace(r" ?(UTC|GMT)$", "Z", regex=True)
-    zoned = _matches(iso, _DATE + _CLOCK + _ZONE)
-    wellformed = zoned | _matches(iso, f"{_DATE}(?:{_CLOCK})?")
-    stamps = pd.to_datetime(iso.where(wellformed), format="ISO8601", utc=True, errors="coerce")
-    if (row := first(given & stamps.isna().to_numpy())) is not None:
-        cause = (
-            "does not begin with the year, so day and month could be mistaken"
-            if _matches(text.iloc[[row]], _YEAR_LAST)[0]
-            else "is not a valid time"
-        )
-        raise TableError(
-            f"{place(row)}, column 'time': {text.iloc[row][:60]!r} {cause}. "
+    def refusal(row: int, cause: str) -> TableError:
+        return TableError(
+            f"{place(row)}, column 'time': {text[row].as_py()[:60]!r} {cause}. "
             f"Write every time as seconds, or every time as an ISO 8601 stamp like {_EXAMPLE}."
         )
+
+    def order_of(dates: list[str]) -> str:
+        evidence = DateEvidence().add(dates)
+        if evidence.doubtful(evidence.orders) is not None:
+            raise refusal(start, "does not begin with the year, so day and month could be mistaken")
+        return evidence.orders[0]
+
+    ns, zoned, valid = parse_stamps(text, order_of)
+    if (row := first(given & ~valid)) is not None:
+        raise refusal(row, "is not a valid time")
     if (row := first(given & (zoned != zoned[start]))) is not None:
         raise TableError(
-            f"{place(row)}, column 'time': of {text.iloc[start]!r} and {text.iloc[row]!r} only "
-            "one names its time zone. Give a zone on every stamp, or on none for UTC."
+            f"{place(row)}, column 'time': of {text[start].as_py()!r} and {text[row].as_py()!r} "
+            "only one names its time zone. Give a zone on every stamp, or on none for UTC."
         )
-    return _in_utc(stamps)
+    return _in_utc(pd.Series(ns.view("datetime64[ns]")).where(given))

@@ -62,6 +62,16 @@ def why_no_channel(name: str) -> str | None:
     return f"In '{name}', '{rest[1]}' is not a quantity. {suggestion(rest[1].lower(), quantities)}"
 
 
+def is_label(name: str) -> bool:
+    """Whether an estimate has words in this column, even where they look like numbers."""
+    column = parse_column(name)
+    return (
+        name in ("status", "rejected")
+        or name.endswith(".status")
+        or (column is not None and column.quantity == "bus")
+    )
+
+
 def is_long(names: Collection[str]) -> bool:
     """Whether canonical names are those of the long form, ``time, channel, value[, std]``."""
     return CHANNEL in names and VALUE in names and not any(map(parse_column, names))

@@ -7,10 +7,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Floats, Integers
-from mlse.core.cells import Place, check_order, checked, first, try_floats
+from mlse.core.cells import OrderError, Place, check_order, checked, first, try_floats
 from mlse.core.channels import STD, TIME
 from mlse.core.errors import TableError
-from mlse.core.headers import CHANNEL, VALUE, VALUE_STD, Role, canonical, role
+from mlse.core.headers import CHANNEL, VALUE, VALUE_STD, Role, canonical, is_label, role
 from mlse.core.layout import layout_of
 from mlse.core.stacking import assembled
 
@@ -23,7 +23,12 @@ def widen(long: pd.DataFrame, time: NDArray[Any], place: Place) -> pd.DataFrame:
     measured = layout.numeric & ~layout.deviations & ~layout.truth
 
     values, odd = try_floats(long[VALUE])
-    odd |= ~layout.numeric[codes] | (layout.deviations[codes] & (values <= 0))
+    named = (
+        np.array([is_label(name) for name in layout.names])
+        if not layout.numeric.all()
+        else ~layout.numeric
+    )
+    odd |= named[codes] | (layout.deviations[codes] & (values <= 0))
     std: Floats = np.full(len(long), np.nan)
     if VALUE_STD in long.columns:
         std, broken = try_floats(long[VALUE_STD])
@@ -81,8 +86,8 @@ def _one_channel(
     if role(channel) is not Role.TRUTH:
         try:
             check_order(time[rows], origin)
-        except TableError as error:
-            raise TableError(f"channel '{channel}', {error}") from None
+        except OrderError as error:
+            raise OrderError(f"channel '{channel}', {error}") from None
     elif (twice := cells.index.duplicated(keep=False)).any():
         cells = cells.astype(object).mask(twice, "two values")[~cells.index.duplicated()]
     if VALUE_STD in long.columns and role(channel) is Role.MEASURED:

@@ -10,6 +10,9 @@ from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.cells import try_floats
 from mlse.core.layout import is_float
 
+_FEW = 50
+"""pandas keeps each inserted column apart, and is slow over many such."""
+
 
 def stacked(table: pd.DataFrame, positions: Integers) -> tuple[Floats, Booleans]:
     """These columns as floats, and which of them are not all finite numbers or empty."""
@@ -42,6 +45,21 @@ def float_block(table: pd.DataFrame, floats: Booleans) -> tuple[Floats, Integers
     together = len(found) and found[-1] - found[0] + 1 == len(found)
     part = table.iloc[:, int(found[0]) : int(found[-1]) + 1] if together else table.iloc[:, found]
     return part.to_numpy(np.float64), np.cumsum(floats) - 1
+
+
+def joined(
+    values: Floats, apart: Mapping[int, "pd.Series[Any]"], labels: "pd.Index[Any]"
+) -> pd.DataFrame:
+    """A table with ``apart`` at its rising positions and ``values``, not copied, in between."""
+    if len(apart) > _FEW:
+        spread = np.empty((len(values), len(labels)), order="F")
+        spread[:, np.delete(np.arange(len(labels)), list(apart))] = values
+        return assembled(spread, apart, labels)
+    table = pd.DataFrame(values, copy=False)
+    for position, cells in apart.items():
+        table.insert(position, -1 - position, cells)
+    table.columns = labels
+    return table
 
 
 def assembled(

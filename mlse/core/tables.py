@@ -52,6 +52,13 @@ def times(table: pd.DataFrame) -> NDArray[Any]:
     return _time_array(table.iloc[:, 0] if table.columns[0] == TIME else table[TIME])
 
 
+def time_column(time: NDArray[Any]) -> "pd.Series[Any]":
+    """The column of which ``times`` would give this."""
+    if time.dtype.kind != "M":
+        return pd.Series(time, copy=True)
+    return pd.Series(time.view(np.int64), dtype="datetime64[ns, UTC]", copy=True)
+
+
 def frame_time(value: Any) -> NDArray[Any]:
     """One frame's ``time`` as ``times`` would give it, in an array of one."""
     # The usual kinds skip pandas' parsers, which cost more than a filter's step.

@@ -1,214 +1,327 @@
-"""Delimited text to cells of text, each row with its line number."""
+"""Delimited text to blocks of cells, each row with its line number."""
 
 import csv
+import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mlse.core.cells import MISSING
-from mlse.core.channels import TIME, parse_column
 from mlse.core.errors import TableError
-from mlse.core.headers import VALUE, Role, canonical, is_long, role, why_no_channel
-from mlse.core.layout import Layout, layout_of
-from mlse.core.tables import ADD_TIME
+from mlse.formats.clean_text import clean_block
+from mlse.formats.columns import Columns, plan_columns
+from mlse.formats.decimals import DecimalMark
+from mlse.formats.header_search import (
+    HEADER_WITHIN,
+    NUMBER,
+    Header,
+    Rows,
+    find_header,
+    guess_header,
+    why_no_header,
+)
+from mlse.formats.notes import Notes
+from mlse.formats.numbers import Block
+from mlse.formats.read_options import ReadOptions
+from mlse.formats.table_limits import MOST_COLUMNS, check_columns, check_line
+from mlse.formats.text import decode_narrow
+
+SAMPLE_ROWS = 200
+UNIT = "\x1f"
+"""Stands between a record's cells once its quotes are resolved."""
+NO_ROWS = "the table has a header but no rows."
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_HEADER_WITHIN = 200
-"""How many lines of titles and comments may stand above the header."""
-_UNIT = "\x1f"
-"""Stands between a record's cells once its quotes are resolved."""
+_LINE_END = re.compile(rb"\r\r\n|\r\n|\r|\n")
+_TOP_BYTES = 1 << 20
+_TAIL_BYTES = 1 << 18
+_SAMPLE_CELLS = 20_000
+
+Records = list[tuple[int, str]]
+"""Each row's number, and its cells joined by ``UNIT``."""
 
 
-class Header(NamedTuple):
-    line: int
-    delimiter: str
-    names: list[str]
+class _OpenQuoteError(TableError):
+    """The text ends inside a quoted cell."""
 
 
-class Cells(NamedTuple):
-    """A table of text, held in one array since it may have 100,000 columns."""
+class Delimited:
+    """``chunks`` gives the text from its start, in whole lines, as often as it is called."""
 
-    labels: "pd.Index[Any]"
-    text: "pd.Series[str]"
-    """Column after column."""
-    lines: list[int]
-    """Each row's line in the file."""
+    word = "line"
 
-    @property
-    def layout(self) -> Layout:
-        return layout_of(self.labels)
+    def __init__(
+        self, chunks: Callable[[], Iterator[bytes]], options: ReadOptions, notes: Notes
+    ) -> None:
+        self._chunks = chunks
+        self._unread: Iterator[bytes] | None = chunks()
+        self._top: list[bytes] = []
+        lines, ends = top_lines(self._unread, self._top)
+        self._delimiter, header = locate(lines, options.time_column)
+        self._header_lines = header.positions[-1] + 1
+        self._header_bytes = ends[header.positions[-1]]
+        self._headings = {lines[position] for position in header.positions}
+        self._time_first = header.time == 0
+        self._names = max(len(row) for row in header.rows)
+        self._named = max(len(UNIT.join(row).rstrip(UNIT).split(UNIT)) for row in header.rows)
+        self._named = max(self._named, header.time + 1)
 
-    def place(self, row: int) -> str:
-        return f"line {self.lines[row]}"
+        records = self._first_records(lines, sample_rows(self._names))
+        widths = [record.count(UNIT) + 1 for _, record in records]
+        self._usual = self._names if self._names in widths else Counter(widths).most_common(1)[0][0]
+        self._width = max(self._named, min(self._usual, self._names))
+        records = self._evened(records, len(lines))
+        sample = [[cell.strip() for cell in record.split(UNIT)] for _, record in records]
+        self.columns = plan_columns(header, sample, notes, f"line {self._header_lines}")
+        self.mark = DecimalMark(options.decimal, self._delimiter)
+        self.sample = block_of(records, self.columns)
+        self._lengths: list[int] = []
 
-    def column(self, position: int) -> "pd.Series[str]":
-        rows = len(self.lines)
-        return self.text.iloc[position * rows : (position + 1) * rows].reset_index(drop=True)
+    def blocks(self, *, as_text: bool = False) -> Iterator[Block]:
+        """Unless ``as_text``, Arrow converts the numbers of a chunk in which nothing is odd."""
+        line, held = self._header_lines + 1, b""
+        chunks = self._body()
+        while (chunk := next(chunks, None)) is not None:
+            data, skip = (held + chunk[0], 0) if held else chunk
+            block = None
+            if not as_text and self._delimiter != " ":
+                shape = (self._delimiter, self._usual, self.mark.mark or ".")
+                block = clean_block(data, skip, line, shape, self.columns)
+            if block is not None:
+                line += len(block.lines) + _empty_lines_at_end(data)
+            else:
+                lines = decode_narrow(data[skip:]).split("\n")
+                try:
+                    records = list(self._records(lines, line))
+                except _OpenQuoteError as error:
+                    held, unclosed = data[skip:], error
+                    check_line(len(held) // 2)
+                    continue
+                line += len(lines) - 1
+                last = line - (not lines[-1])
+                block = block_of(self._evened(records, last), self.columns) if records else None
+            held = b""
+            if block is not None:
+                if not as_text:
+                    self._check_last_cell(
+                        data[max(skip, len(data) - _TAIL_BYTES) :], int(block.lines[-1])
+                    )
+                yield block
+        if held:
+            raise unclosed
 
+    def _body(self) -> Iterator[tuple[bytes, int]]:
+        """Chunks, each with the number of its bytes that belong to the header."""
+        rest, self._unread = self._unread, None
+        top, self._top = self._top, []
+        chunks = self._chunks() if rest is None else itertools.chain(_drained(top), rest)
+        skip = self._header_bytes
+        for data in chunks:
+            if skip < len(data):
+                yield data, skip
+            skip = max(skip - len(data), 0)
 
-def find_header(lines: list[str]) -> Header | None:
-    """The first line that names ``time`` and either a channel or the long form's columns."""
-    timed = [line if TIME in line.lower() else "" for line in lines[:_HEADER_WITHIN]]
-    for header in _candidates(timed):
-        if TIME in header.names and (is_long(header.names) or any(map(parse_column, header.names))):
-            return header
-    return None
+    def _first_records(self, lines: list[str], most: int) -> Records:
+        records: Records = []
+        try:
+            found = self._records(lines[self._header_lines :], self._header_lines + 1)
+            records.extend(itertools.islice(found, most))
+        except _OpenQuoteError:
+            # The cell may only run past the lines at hand.
+            if not records:
+                raise
+        if not records:
+            raise TableError(NO_ROWS)
+        return records
 
-
-def parse_delimited(text: str) -> Cells:
-    """The cells under the header, without the columns that have neither a name nor a value."""
-    lines = text.split("\n")
-    header = find_header(lines)
-    if header is None:
-        raise TableError(_why_no_header(lines))
-    numbered = list(_records(lines, header))
-    if not numbered:
-        raise TableError("the table has a header but no rows.")
-    numbers, records = [number for number, _ in numbered], [record for _, record in numbered]
-    width = _common_width(records, numbers, header.names)
-    _check_no_units(records[0], numbers[0], header.names)
-    flat = pc.list_flatten(pc.split_pattern(pa.array(records, pa.large_string()), _UNIT))
-    flat = pc.utf8_trim_whitespace(flat)
-    names = header.names[:width] + [""] * (width - len(header.names))
-    filled = pc.binary_length(flat).to_numpy().reshape(-1, width).any(axis=0)
-    kept = np.flatnonzero(filled | np.array(list(map(bool, names))))
-    by_column = flat.take((kept[:, None] + width * np.arange(len(records))).ravel())
-    labels = pd.Index([names[index] or f"column {index + 1}" for index in kept.tolist()])
-    cells = Cells(labels, pd.Series(pd.arrays.ArrowStringArray(by_column)), numbers)
-    if lines[-1].strip() and numbers[-1] == len(lines):
-        _check_last_cell(cells.column(len(kept) - 1), labels[-1], numbers[-1])
-    return cells
-
-
-def _candidates(lines: list[str]) -> Iterator[Header]:
-    for number, line in enumerate(lines[:_HEADER_WITHIN], start=1):
-        # numpy.savetxt writes the header as a comment.
-        bare = line.removeprefix("#")
-        for delimiter in _DELIMITERS:
-            if delimiter == " " and any(other in bare for other in ",;|"):
+    def _records(self, lines: list[str], start: int) -> Iterator[tuple[int, str]]:
+        """The data records, without empty rows, comments and repeats of the header."""
+        delimiter = self._delimiter
+        rest = enumerate(lines, start=start)
+        for number, line in rest:
+            if not line or line in self._headings or (line[0] == "#" and self._is_comment(line)):
                 continue
-            try:
-                cells = _split(bare, iter(()), delimiter)
-            except csv.Error:
-                continue
-            yield Header(number, delimiter, [canonical(cell.strip()) for cell in cells])
+            if '"' in line:
+                try:
+                    cells = _split(line, (text for _, text in rest), delimiter)
+                except csv.Error as error:
+                    kind = _OpenQuoteError if "end of data" in str(error) else TableError
+                    raise kind(
+                        f'line {number}: a quote (") is not closed where its cell ends. '
+                        "Close or remove it."
+                    ) from None
+                line, record = "".join(cells), UNIT.join(cells)
+            else:
+                record = (
+                    UNIT.join(line.split()) if delimiter == " " else line.replace(delimiter, UNIT)
+                )
+            if "\0" in line or UNIT in line:
+                raise TableError(
+                    f"line {number}: a NUL or control byte among the text. Delete the line."
+                )
+            if record.strip():
+                yield number, record
 
+    def _is_comment(self, line: str) -> bool:
+        """A row can begin with ``#`` too: ``#N/A``, or a note in the first column."""
+        return self._delimiter not in line or (line.startswith("# ") and self._time_first)
 
-def _why_no_header(lines: list[str]) -> str:
-    if not any(line.strip() for line in lines):
-        return "the file is empty."
-    for header in _candidates(lines):
-        if is_long(header.names) or any(map(parse_column, header.names)):
-            return (
-                f"line {header.line}: the header has no 'time' column (it begins with "
-                f"{header.names[0][:40]!r}). {ADD_TIME} If it has another name, call it 'time'."
+    def _evened(self, records: Records, last: int) -> Records:
+        """Equally wide records. Only cells that have neither a name nor a value may come or go."""
+        evened = []
+        for number, record in records:
+            width = record.count(UNIT) + 1
+            if width != self._width:
+                check_columns(width)
+                cells = record.split(UNIT)
+                fits = self._named <= width and (width <= self._names or width == self._usual)
+                if not fits or "".join(cells[self._width :]).strip():
+                    raise TableError(self._misfit(number, width, number >= last))
+                record = UNIT.join(cells[: self._width] + [""] * (self._width - width))
+            evened.append((number, record))
+        return evened
+
+    def _misfit(self, number: int, width: int, is_last: bool) -> str:
+        if width > self._width:
+            remedy = "Quote any cell that holds the delimiter, such as a decimal comma."
+        elif is_last:
+            remedy = "The file seems cut off, or ends in a footer. Complete or delete that line."
+        else:
+            remedy = "Keep the delimiter of a cell that is empty."
+        cells = f"{width} cell{'s' * (width != 1)}"
+        return f"line {number}: {cells} where the header has {self._width}. {remedy}"
+
+    def _check_last_cell(self, data: bytes, number: int) -> None:
+        """A file with no final line end may be cut inside its last number, which still parses."""
+        columns, at = self.columns, self._width - 1
+        if not (columns.binding[at] and columns.numeric[at]) or self._usual != self._width:
+            return
+        ends = [line[-99:] for line in data.splitlines()[-21:]]
+        cells = [end.rpartition(self._delimiter.encode())[2].strip() for end in ends]
+        self._lengths = [*self._lengths, *map(len, cells)][-21:]
+        *before, length = self._lengths
+        cell = cells[-1].decode("latin-1")
+        if (
+            data[-1] not in b"\r\n"
+            and len(before) > 2
+            and length < min(before) - 2
+            and NUMBER.fullmatch(cell)
+        ):
+            raise TableError(
+                f"line {number}, column '{columns.names[at]}': the file seems cut off inside "
+                f"{cell!r}. Delete that line or, if it is complete, end it with a line break."
             )
-        if TIME in header.names and (odd := list(filter(why_no_channel, header.names))):
-            return f"line {header.line}: no column is a channel. {why_no_channel(odd[0])}"
-    begins = next(line for line in lines if line.strip())[:60]
-    return (
-        f"no header names 'time' and a channel; the file begins {begins!r}. Name the columns like "
-        "time,gen.1.vm_pu,gen.1.va_deg (the unit is in the name), or use the long form "
-        "time,channel,value. A vendor's export must be renamed and converted to these units first."
-    )
+
+
+def sample_rows(width: int) -> int:
+    """How many of the first rows show what the columns are."""
+    return max(2, min(SAMPLE_ROWS, _SAMPLE_CELLS // width))
+
+
+def block_of(records: Records, columns: Columns) -> Block:
+    """Equally wide records as a block, without the columns that are left out."""
+    lines, width = np.array([number for number, _ in records]), len(columns.names)
+    joined = pa.array([record for _, record in records], pa.large_string())
+    flat = pc.list_flatten(pc.split_pattern(joined, UNIT))
+    wanted = np.array(list(map(bool, columns.names)))
+    wanted[columns.blank] = True
+    at = np.flatnonzero(wanted)
+    by_column = flat.take((at[:, None] + width * np.arange(len(records))).ravel())
+    return Block(lines, at, pc.utf8_trim_whitespace(by_column))
+
+
+def locate(lines: list[str], wanted: str | None) -> tuple[str, Header]:
+    """The delimiter and the header, among a file's first lines."""
+    if lines and "\0" in lines[0][:2000]:
+        raise TableError(
+            "this is binary data of an unknown kind. Save the table as CSV, .xlsx or Parquet."
+        )
+    splits = {delimiter: _splitter(lines, delimiter) for delimiter in _DELIMITERS}
+    found: dict[str, Header] = {}
+    for delimiter, rows in splits.items():
+        if (delimiter != " " or not found) and (header := find_header(rows, len(lines), wanted)):
+            found[delimiter] = header
+            if header.is_ours and header.fits:
+                break
+    if not found and wanted is None:
+        guesses = ((mark, guess_header(rows, len(lines))) for mark, rows in splits.items())
+        found = dict(itertools.islice(((mark, each) for mark, each in guesses if each), 1))
+    if not found:
+        marked = [
+            rows for mark, rows in splits.items() if mark != " " and any(mark in x for x in lines)
+        ]
+        raise TableError(why_no_header(marked or [splits[" "]], len(lines), wanted, "line"))
+    return max(found.items(), key=lambda each: each[1].merit)
+
+
+def _splitter(lines: list[str], delimiter: str) -> Rows:
+    @functools.cache
+    def cells(position: int) -> list[str]:
+        line = lines[position]
+        # numpy.savetxt writes the header as a comment.
+        line = line[1:] if line.startswith("#") and line[1:2] != delimiter.strip() else line
+        if delimiter == " " and any(other in line for other in ",;|"):
+            return []
+        check_columns(line.count(delimiter) if len(line) > MOST_COLUMNS and delimiter != " " else 0)
+        try:
+            found = _split(line, iter(lines[position + 1 :]), delimiter)
+        except csv.Error:
+            return []
+        found = [cell.replace(UNIT, "").strip() for cell in found]
+        is_remark = line is not lines[position] and (len(found) < 2 or NUMBER.fullmatch(found[1]))
+        if "'" in line:
+            found = [re.sub(r"^'(?='*[-=+@])", "", cell) for cell in found]
+        if '"' in line:
+            found = [cell.replace("\n", " ") for cell in found]
+        return found if any(found) and not is_remark else []
+
+    return cells
 
 
 def _split(line: str, following: Iterator[str], delimiter: str) -> list[str]:
     """One record's cells. A quoted cell may run on into the following lines."""
+    if '"' not in line:
+        return line.split(None if delimiter == " " else delimiter)
     if delimiter == " ":
         line = line.strip().replace("\t", " ")
-    # Spaces that pad a quoted cell up to the next delimiter would offend the strict parser.
-    line = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
+    if '" ' in line:
+        # Spaces that pad a quoted cell up to the next delimiter would offend the strict parser.
+        line = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
     source = (f"{text}\n" for text in itertools.chain([line], following))
     return next(csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True))
 
 
-def _records(lines: list[str], header: Header) -> Iterator[tuple[int, str]]:
-    """The data records, without empty rows, comments and repeats of the header."""
-    delimiter, heading = header.delimiter, lines[header.line - 1]
-    rest = enumerate(lines[header.line :], start=header.line + 1)
-    for number, line in rest:
-        if line == heading or _is_comment(line, header):
-            continue
-        if "\0" in line or _UNIT in line:
-            raise TableError(
-                f"line {number}: a NUL or control byte among the text. Delete the line."
-            )
-        if '"' in line:
-            try:
-                record = _UNIT.join(_split(line, (text for _, text in rest), delimiter))
-            except csv.Error:
-                raise TableError(
-                    f'line {number}: a quote (") is not closed where its cell ends. '
-                    "Close or remove it."
-                ) from None
-        else:
-            record = (
-                _UNIT.join(line.split()) if delimiter == " " else line.replace(delimiter, _UNIT)
-            )
-        if record.strip():
-            yield number, record
+def top_lines(chunks: Iterator[bytes], kept: list[bytes]) -> tuple[list[str], list[int]]:
+    """Enough lines for titles, header and first rows, and the byte at which each ends."""
+    lines: list[str] = []
+    ends: list[int] = []
+    offset = filled = 0
+    for data in chunks:
+        kept.append(data)
+        start = 0
+        while start < len(data):
+            if filled > HEADER_WITHIN + SAMPLE_ROWS + 10 or len(lines) > 100_000:
+                return lines, ends
+            if filled > 20 and offset + start > _TOP_BYTES:
+                return lines, ends
+            match = _LINE_END.search(data, start)
+            stop, end = match.span() if match else (len(data), len(data))
+            lines.append(decode_narrow(data[start:stop]))
+            ends.append(offset + end)
+            start, filled = end, filled + (stop > start)
+        offset += len(data)
+    return lines, ends
 
 
-def _is_comment(line: str, header: Header) -> bool:
-    """A row can begin with ``#`` too: ``#N/A``, or a note in the first column."""
-    if not line.startswith("#"):
-        return False
-    return header.delimiter not in line or (line.startswith("# ") and header.names[0] == TIME)
+def _drained(chunks: list[bytes]) -> Iterator[bytes]:
+    while chunks:
+        yield chunks.pop(0)
 
 
-def _common_width(records: list[str], numbers: list[int], names: list[str]) -> int:
-    """The number of cells in every row. Only empty cells may lie beyond the header's last name."""
-    named = max(index for index, name in enumerate(names) if name) + 1
-    widths = [record.count(_UNIT) + 1 for record in records]
-    usual = len(names) if len(names) in widths else Counter(widths).most_common(1)[0][0]
-    for number, record, width in zip(numbers, records, widths, strict=True):
-        spills = width > len(names) and any(map(str.strip, record.split(_UNIT)[len(names) :]))
-        if width == usual and width >= named and not spills:
-            continue
-        if width > len(names):
-            remedy = "Quote any cell that holds the delimiter, such as a decimal comma."
-        elif number == numbers[-1]:
-            remedy = "The file seems cut off, or ends in a footer. Complete or delete that line."
-        else:
-            remedy = "Keep the delimiter of a cell that is empty."
-        raise TableError(
-            f"line {number}: {width} cell{'s' * (width != 1)} where the header has "
-            f"{len(names)}. {remedy}"
-        )
-    return usual
-
-
-def _check_no_units(record: str, number: int, names: list[str]) -> None:
-    """Such a row is not passed over, since its units may not be those in the channels' names."""
-    words = []
-    for name, cell in zip(names, record.split(_UNIT), strict=False):
-        if name in (TIME, VALUE) or role(name) is Role.MEASURED:
-            if re.search("[0-9]", cell):
-                return
-            if cell.strip().lower() not in MISSING:
-                words.append(cell)
-    if words:
-        raise TableError(
-            f"line {number}: this row has no number, and {words[0][:40]!r} looks like a unit. "
-            "Delete the row, and give the values in the units that the channels' names end in."
-        )
-
-
-def _check_last_cell(column: "pd.Series[str]", name: str, number: int) -> None:
-    """A file with no final line end may be cut inside its last number, which still parses."""
-    if name != VALUE and role(name) not in (Role.MEASURED, Role.STD):
-        return
-    lengths = column.iloc[-21:].str.len().to_numpy()
-    if len(lengths) > 3 and 0 < lengths[-1] < lengths[:-1].min() - 2:
-        raise TableError(
-            f"line {number}, column '{name}': the file seems cut off inside {column.iloc[-1]!r}. "
-            "Delete that line or, if it is complete, end it with a line break."
-        )
+def _empty_lines_at_end(data: bytes) -> int:
+    tail = data[-4096:]
+    return max(len(_LINE_END.findall(tail[len(tail.rstrip(b"\r\n")) :])) - 1, 0)

@@ -1,4 +1,4 @@
-"""Tables as Parquet."""
+"""Writing Parquet."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,36 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mlse.core.errors import OutputError, TableError
+from mlse.core.errors import OutputError
 from mlse.core.layout import WIDE, is_float
 from mlse.core.stacking import float_block
 
 _GROUP_CELLS = 1 << 22
-
-
-def read_parquet(data: bytes) -> pd.DataFrame:
-    with _undamaged():
-        # pandas.read_parquet takes minutes over 100,000 columns.
-        file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-        threads = file.metadata.num_columns < WIDE
-        table: pd.DataFrame = file.read(use_threads=threads).to_pandas(use_threads=threads)
-    return table
-
-
-def parquet_parts(source: BinaryIO, size: int) -> Iterator[pd.DataFrame]:
-    """Rows that take about ``size`` bytes at a time."""
-    with _undamaged():
-        file = pq.ParquetFile(source, buffer_size=1 << 16, page_checksum_verification=True)
-        for batch in file.iter_batches(size // (8 * file.metadata.num_columns) + 1):
-            yield batch.to_pandas()
-
-
-@contextmanager
-def _undamaged() -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
-        raise TableError("the Parquet data is cut off or damaged. Copy the file again.") from None
 
 
 @contextmanager

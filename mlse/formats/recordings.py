@@ -1,45 +1,82 @@
 """Any file of measurements as a recording, its kind told from its content."""
 
+import stat
+import tempfile
+import zlib
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from mlse.core.errors import TableError
 from mlse.core.recording import Recording
-from mlse.core.tables import as_table
+from mlse.formats import table_parts
 from mlse.formats.read_options import ReadOptions
-from mlse.formats.signals import WithChannels, paired, signal_of, unit_of
-from mlse.formats.table_parts import read_parts
-from mlse.formats.tables import table_in
+from mlse.formats.table_limits import check_file, check_whole
+
+_START_BYTES = 1 << 17
 
 
 def read_recording(path: Path, options: ReadOptions) -> Recording:
     """The whole file. Errors do not name it."""
-    try:
-        return Recording(table := table_in(path), WithChannels(table.columns.tolist(), {}))
-    except TableError as error:
-        if "no header names" not in str(error):
-            raise
-    cells = pd.read_csv(path, header=None, dtype=str).dropna(axis=1, how="all")
-    rows = 1 + int(pd.to_numeric(cells[1][1:], errors="coerce").notna().argmax())
-    heads = [cells[column][:rows].tolist() for column in cells.columns[1:]]
-    signals = {
-        " ".join(h[:2]): signal_of(h[1], unit_of(h[2]), h[0]) if rows > 2 else signal_of(h[0])
-        for h in heads
-    }
-    table = cells[rows:].set_axis(["time", *signals], axis=1)
-    table = table.astype(dict.fromkeys(signals, float))
-    if table["time"].str.contains("/").any():
-        table["time"] = pd.to_datetime(table["time"], format="mixed")
-    for name, signal in signals.items():
-        if signal.unit == "Hz":
-            table[name] = table[name].mask(table[name] == 0)
-    return Recording(as_table(table), paired(signals))
+    first, *rest = parts = list(_parts(path, options, None))
+    if not rest:
+        return first
+    return replace(
+        first,
+        table=pd.concat([part.table for part in parts], ignore_index=True),
+        signals={name: signal for part in parts for name, signal in part.signals.items()},
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
 
 
 def recording_parts(path: Path, options: ReadOptions) -> Iterator[Recording]:
-    """The same in pieces that follow one another, so that its length does not set the memory."""
-    if path.is_file() and path.stat().st_size > 16 << 20:
-        return map(Recording, read_parts(path))
-    return iter([read_recording(path, options)])
+    """The same in pieces that follow one another, so that its length does not set the memory.
+
+    Each note comes once, with some piece. Pieces of the long form may differ in their columns.
+    """
+    return _parts(path, options, table_parts.PART_BYTES)
+
+
+def _parts(path: Path, options: ReadOptions, size: int | None) -> Iterator[Recording]:
+    from mlse.formats.c37118.capture import capture_parts, is_capture
+    from mlse.formats.comtrade import is_comtrade, read_comtrade
+
+    with _on_disk(path) as (path, start):
+        if start.startswith(table_parts.GZIP):
+            with suppress(zlib.error):
+                start = zlib.decompressobj(wbits=31).decompress(start, _START_BYTES)
+        if start.startswith((table_parts.PARQUET, table_parts.ZIP)):
+            yield from table_parts.table_pieces(path, options, size)
+        elif is_comtrade(path, start):
+            yield read_comtrade(path, options)
+        elif is_capture(start):
+            yield from capture_parts(path, options)
+        else:
+            yield from table_parts.table_pieces(path, options, size)
+
+
+@contextmanager
+def _on_disk(path: Path) -> Iterator[tuple[Path, bytes]]:
+    """A file that can be read more than once, and its first bytes. A pipe is saved to one."""
+    with ExitStack() as stack:
+        try:
+            mode = path.stat().st_mode
+            if stat.S_ISDIR(mode):
+                raise TableError("this is a folder. Name one table in it.")
+            if stat.S_ISFIFO(mode):
+                saved = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "piped"
+                with path.open("rb") as pipe, saved.open("wb") as copy:
+                    while copy.write(pipe.read(1 << 20)):
+                        check_whole(copy.tell())
+                path = saved
+            elif not stat.S_ISREG(mode):
+                raise TableError("this is a device, not a file. Name a table.")
+            check_file(path.stat().st_size)
+            with path.open("rb") as file:
+                start = file.read(_START_BYTES)
+        except OSError as error:
+            raise TableError(f"cannot be read: {error.strerror}. Check the path.") from None
+        yield path, start

@@ -1,7 +1,8 @@
 """What the words in a header say of a column: its quantity, unit, point and phase."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 from mlse.core.channels import parse_column
@@ -67,7 +68,9 @@ _NOT_THE_QUANTITY = frozenset(
 )
 _CODE = re.compile(r"([vui])(a|b|c|l[123]|pos|neg|[p012])?(m|mag|a|ang)?")
 """Such as VM, IA, V1, VPM and VAang."""
-_TOKEN = re.compile(r"(?i:df/dt|rocof|[kmg]?(?:varh|vars?|wh|hz)\b)|[A-Z]?[a-z]+\d*|[A-Z]+\d*|\d+")
+_TOKEN = re.compile(
+    r"(?i:df/dt|rocof|[kmg]?(?:varh|vars?|wh|hz)\b)|[A-Z]?[a-z]+\d*|[A-Z]+(?![a-z])\d*|\d+"
+)
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _LAST_WORD = re.compile(r"(?:^|\s+in\s+|\s*[,_.:]\s*|\s+/?\s*)([^\s,_.:]+)$")
 _EDGES = " \t_.:,;/-"
@@ -132,6 +135,7 @@ def signal_of(name: str, unit: str = "", point: str = "") -> Signal:
 
 def paired(signals: Mapping[str, Signal]) -> dict[str, Signal]:
     """The signals that say anything, each phasor's name kept to one magnitude and one angle."""
+    signals = {name: _beside_magnitude(name, signals) for name in signals}
     found: dict[str, Signal] = {}
     sharing: dict[tuple[str, Quantity | None], int] = {}
     for signal in signals.values():
@@ -140,10 +144,19 @@ def paired(signals: Mapping[str, Signal]) -> dict[str, Signal]:
     crowded = {phasor for (phasor, _), count in sharing.items() if count > 1}
     for name, signal in signals.items():
         if signal.phasor in crowded:
-            signal = Signal(signal.quantity, signal.unit, signal.point, "", signal.phase)
+            signal = replace(signal, phasor="")
         if signal != Signal():
             found[name] = signal
     return found
+
+
+def _beside_magnitude(name: str, signals: Mapping[str, Signal]) -> Signal:
+    """With no unit, VA is an angle if the same name with VM is there too."""
+    signal = signals[name]
+    magnitude = signals.get(name[:-1] + {"A": "M", "a": "m"}.get(name[-1:], "?"), Signal())
+    if signal.quantity is None and not signal.unit and magnitude.quantity in _ANGLES:
+        return replace(magnitude, quantity=_ANGLES[magnitude.quantity], unit="")
+    return signal
 
 
 def _description(words: list[str]) -> tuple[int, int]:
@@ -211,7 +224,7 @@ def channel_unit(name: str) -> str:
 class WithChannels(Mapping[str, Signal]):
     """The user's signals and those of our own channels, which are worked out when asked for."""
 
-    def __init__(self, names: Sequence[str], others: Mapping[str, Signal]) -> None:
+    def __init__(self, names: Iterable[str], others: Mapping[str, Signal]) -> None:
         self._names, self._others = names, others
 
     @cached_property

@@ -1,74 +1,234 @@
-"""A long recording a piece at a time, so that its length does not set the memory needed."""
+"""The one reader of tables: text, workbooks and Parquet, whole or a piece at a time.
 
+A source finds the header and cuts blocks of cells. From there on all kinds share one path, on
+which a whole file is a single piece. What a piece cannot settle, such as the order of day and
+month, is settled by another pass over the file, so no result depends on where the pieces are cut.
+"""
+
+import functools
 import gzip
-import io
+import itertools
+import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any, BinaryIO, Protocol
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
+from mlse.core.cells import OrderError, check_order
 from mlse.core.errors import TableError
-from mlse.core.headers import canonical, is_long
-from mlse.core.tables import as_table
-from mlse.formats.delimited import find_header
-from mlse.formats.parquet import parquet_parts
-from mlse.formats.tables import GZIP, PARQUET, from_text, table_in
-from mlse.formats.text import decode
+from mlse.core.layout import layout_of
+from mlse.core.recording import Recording, Signal
+from mlse.core.stacking import joined
+from mlse.core.tables import as_table, time_column
+from mlse.formats.columns import Columns
+from mlse.formats.decimals import DecimalMark
+from mlse.formats.delimited import NO_ROWS, Delimited
+from mlse.formats.dropouts import without_dropouts
+from mlse.formats.local_time import GIVE_ZONE
+from mlse.formats.long_tables import LongForm
+from mlse.formats.notes import Notes
+from mlse.formats.numbers import Block, Cells, Converter
+from mlse.formats.parquet_reading import Parquet
+from mlse.formats.read_options import ReadOptions
+from mlse.formats.signals import WithChannels
+from mlse.formats.table_limits import TOO_LARGE, check_expansion, check_whole
+from mlse.formats.table_writing import FORMULA
+from mlse.formats.text import line_chunks
+from mlse.formats.timeline import Timeline
 
 PART_BYTES = 16 << 20
 
+GZIP = b"\x1f\x8b"
+PARQUET = b"PAR1"
+ZIP = b"PK\x03\x04"
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
+    b"\x89HDF": "an HDF5 file",
+    b"MATLAB": "a MATLAB file",
+    b"ARROW1": "an Arrow (Feather) file",
+    b"%PDF": "a PDF document",
+    b"BZh": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+}
 
-def read_parts(path: Path) -> Iterator[pd.DataFrame]:
-    """Tables that follow one another. A small file, the long form and UTF-16 come whole.
 
-    Errors do not name the file.
-    """
-    if path.is_file() and path.stat().st_size > PART_BYTES:
-        parts = _parts(path)
-        if (first := next(parts, None)) is not None:
-            yield first
-            yield from parts
-            return
-    yield table_in(path)
+class Source(Protocol):
+    word: str
+    """What a message calls a row."""
+    columns: Columns
+    mark: DecimalMark
+
+    @property
+    def sample(self) -> Block | None:
+        """The first rows, if they are at hand."""
+
+    def blocks(self, *, as_text: bool = False) -> Iterator[Block]:
+        """All rows from the first, as often as it is called."""
 
 
-def _parts(path: Path) -> Iterator[pd.DataFrame]:
-    """Nothing, if the file cannot be read in pieces."""
+def table_pieces(path: Path, options: ReadOptions, size: int | None) -> Iterator[Recording]:
+    """Pieces of about ``size`` bytes, or the whole. Notes that count come with the last."""
+    notes = Notes()
     try:
-        with path.open("rb") as file:
-            start = file.peek(len(PARQUET))
-            if start.startswith(PARQUET):
-                for part in parquet_parts(file, PART_BYTES):
-                    if is_long([canonical(str(name)) for name in part.columns]):
-                        return
-                    yield as_table(part)
-            else:
-                yield from _text_parts(
-                    gzip.GzipFile(fileobj=file) if start.startswith(GZIP) else file
+        with ExitStack() as files:
+            source, kind = _open(path, options, notes, size, files)
+            tables = _tables(source, options, notes, size)
+            if (held := next(tables, None)) is None:
+                raise TableError(NO_ROWS)
+            while held is not None:
+                (table, signals), said = held, notes.new()
+                held = next(tables, None)
+                said += notes.totals() if held is None else ()
+                yield Recording(table, WithChannels(table.columns, signals), kind, notes=said)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise TableError("the gzip data is cut off or damaged. Copy the file again.") from None
+    except OSError as error:
+        raise TableError(f"cannot be read to its end: {error.strerror or error}.") from None
+    except MemoryError:
+        raise TableError(TOO_LARGE) from None
+
+
+def text_chunks(path: Path, size: int | None) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        if not file.peek(2).startswith(GZIP):
+            check_whole(0 if size else path.stat().st_size)
+            yield from line_chunks(file.read, size)
+        else:
+            yield from line_chunks(
+                functools.partial(_inflate, gzip.GzipFile(fileobj=file), file), size
+            )
+
+
+def _inflate(inflated: gzip.GzipFile, file: BinaryIO, size: int) -> bytes:
+    data = inflated.read(size)
+    check_expansion("gzip", file.tell(), inflated.tell())
+    return data
+
+
+def _open(
+    path: Path, options: ReadOptions, notes: Notes, size: int | None, files: ExitStack
+) -> tuple[Source, str]:
+    file: BinaryIO = files.enter_context(path.open("rb"))
+    start = file.read(8)
+    if start.startswith(GZIP):
+        file.seek(0)
+        inflated = gzip.GzipFile(fileobj=file)
+        if (start := inflated.read(8)).startswith((PARQUET, ZIP)):
+            plain = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            plain.writelines(
+                itertools.chain([start], iter(lambda: _inflate(inflated, file, 1 << 20), b""))
+            )
+            file = plain
+    for signature, kind in _FOREIGN.items():
+        if start.startswith(signature):
+            raise TableError(
+                f"this is {kind}, which cannot be read as a table. "
+                "Save the table as CSV, gzipped CSV, .xlsx or Parquet."
+            )
+    if start.startswith(ZIP):
+        from mlse.formats.workbook import Workbook
+
+        return Workbook(file, options, notes, size), "workbook"
+    if options.sheet is not None:
+        notes.say("The file is no workbook, so the sheet's name has no effect.")
+    if start.startswith(PARQUET):
+        return Parquet(file, options, notes, size), "table"
+    return Delimited(lambda: text_chunks(path, size), options, notes), "table"
+
+
+def _tables(
+    source: Source, options: ReadOptions, notes: Notes, size: int | None
+) -> Iterator[tuple[pd.DataFrame, Mapping[str, Signal]]]:
+    columns = source.columns
+    converter = Converter(columns, source.word, source.mark, lambda: source.blocks(as_text=True))
+    if source.sample is not None:
+        converter.learn(source.sample)
+    whole: list[Cells] = []
+
+    def survey() -> Iterator[Cells]:
+        return iter(whole) if whole else (converter.cells(b, Notes()) for b in source.blocks())
+
+    timeline = Timeline(columns, options, notes, survey, getattr(source, "excel_zero", 25_569))
+
+    def timed() -> Iterator[tuple[Cells, NDArray[Any]]]:
+        for block in source.blocks():
+            cells = converter.cells(block, notes)
+            del block
+            if size is None:
+                whole.append(cells)
+            yield cells, timeline.times(cells)
+
+    try:
+        if columns.tag is None:
+            before: NDArray[Any] | None = None
+            for cells, time in timed():
+                if before is not None:
+                    check_order(np.concatenate([before, time[:1]]), lambda _, c=cells: c.place(0))  # type: ignore[misc]
+                before = time[-1:].copy()
+                yield (
+                    without_dropouts(_wide(cells, time, columns), columns.signals, notes),
+                    columns.signals,
                 )
-    except (OSError, EOFError, zlib.error) as error:
-        raise TableError(f"cannot be read to its end: {error}. Copy the file again.") from None
+            return
+        long = LongForm(columns, notes, source.word)
+        readings = itertools.starmap(long.readings, timed())
+        opening = list(itertools.islice(readings, 2))
+        if size is None or (len(opening) < 2 and long.fit(opening, size)):
+            tables: Iterator[pd.DataFrame] = map(long.whole, opening)
+        else:
+            tables = long.parts(itertools.chain(opening, readings), size)
+        signals = None
+        for table in tables:
+            signals = long.signals if signals is None else signals
+            yield without_dropouts(table, signals, notes), signals
+    except OrderError as error:
+        if not timeline.assumes_utc:
+            raise
+        raise TableError(
+            f"{error} If these are local times in the hour that daylight saving repeats, "
+            f"keep the rows as they are and give {GIVE_ZONE}."
+        ) from None
 
 
-def _text_parts(file: io.BufferedIOBase) -> Iterator[pd.DataFrame]:
-    data = file.read(PART_BYTES)
-    if b"\0" in data or data.count(b"\r") > data.count(b"\n") + 1:
-        return
-    header = find_header(decode(data[: data.rfind(b"\n") + 1]).split("\n"))
-    if header is None or is_long(header.names):
-        return
-    *lines, data = data.split(b"\n", header.line)
-    head, skipped = b"\n".join([*lines, b""]), 0
-    while data:
-        # Reading ahead keeps a tail of empty lines or comments from being a part of its own.
-        data, following = data + file.readline(), file.read(PART_BYTES)
-        if len(following) < PART_BYTES:
-            data, following = data + following, b""
-        try:
-            part = from_text(head + data)
-        except TableError:
-            # Read again with the earlier lines left blank, for the right line in the message.
-            part = from_text(head + b"\n" * skipped + data)
-        yield part
-        skipped, data = skipped + data.count(b"\n"), following
+def _wide(cells: Cells, time: NDArray[Any], columns: Columns) -> pd.DataFrame:
+    check_order(time, cells.place)
+    spent = (columns.time, columns.date, columns.fraction)
+    others = {
+        at: _series(array)
+        for at, array in cells.others.items()
+        if at not in spent and columns.names[at]
+    }
+    order = np.sort(np.concatenate([cells.at, np.fromiter(others, np.int64)]))
+    apart = {0: time_column(time)} | {
+        1 + int(np.searchsorted(order, at)): others[at] for at in sorted(others)
+    }
+    labels = pd.Index(np.array(columns.names, dtype=object)[np.append(columns.time, order)])
+    table = joined(cells.numbers.T, apart, labels)
+    layout = layout_of(labels)
+    layout.check()
+    # Arrow's and Parquet's floats may be infinite, and a deviation may be zero.
+    deviations = cells.numbers[np.delete(layout.deviations, list(apart))]
+    odd = (
+        layout.numeric[list(apart)].any()
+        or (deviations <= 0).any()
+        or np.isinf(cells.numbers).any()
+    )
+    return as_table(table, place=cells.place) if odd else table
+
+
+def _series(cells: pa.Array) -> "pd.Series[Any]":
+    if pa.types.is_large_string(cells.type) and pc.any(pc.starts_with(cells, "'")).as_py():
+        cells = pc.replace_substring_regex(cells, rf"^'(\s*{FORMULA})", r"\1")
+    try:
+        series: pd.Series[Any] = cells.to_pandas()
+    except (pa.ArrowException, ValueError, KeyError):
+        raise TableError(f"a column of the type {cells.type} cannot be read. Delete it.") from None
+    return series

@@ -1,26 +1,20 @@
-"""Reading and writing tables."""
+"""Reading and writing tables of our own channels."""
 
-import gzip
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from mlse.core.cells import try_floats
-from mlse.core.channels import TIME
 from mlse.core.errors import TableError, listing
-from mlse.core.headers import VALUE, VALUE_STD
+from mlse.core.headers import canonical, is_long, why_no_channel
 from mlse.core.layout import layout_of
-from mlse.core.stacking import assembled
-from mlse.core.tables import as_table
-from mlse.formats.decimals import with_decimal_points
-from mlse.formats.delimited import Cells, find_header, parse_delimited
-from mlse.formats.parquet import read_parquet
+from mlse.formats.delimited import locate, top_lines
+from mlse.formats.read_options import ReadOptions
+from mlse.formats.recordings import read_recording
+from mlse.formats.table_parts import PARQUET, ZIP, text_chunks
 from mlse.formats.table_writing import SUFFIXES, table_writer, write_csv, write_table
-from mlse.formats.text import decode
 
 __all__ = [
     "SUFFIXES",
@@ -33,50 +27,48 @@ __all__ = [
     "write_table",
 ]
 
-GZIP = b"\x1f\x8b"
-PARQUET = b"PAR1"
-_FOREIGN = {
-    b"PK\x03\x04": "a zip archive, such as a workbook (.xlsx) or a model file",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
-    b"\x89HDF": "an HDF5 file",
-    b"MATLAB": "a MATLAB file",
-    b"ARROW1": "an Arrow (Feather) file",
-    b"%PDF": "a PDF document",
-    b"BZh": "compressed with bzip2",
-    b"\xfd7zXZ": "compressed with xz",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
-}
-_REMEDY = "Save the table as CSV, gzipped CSV or Parquet."
-
 
 def read_table(path: str | Path) -> pd.DataFrame:
-    """A wide table from Parquet or delimited text, gzipped or not, whatever the file is called."""
+    """A wide table from text, a workbook or Parquet, whatever the file is called."""
     with blaming(path):
         return table_in(Path(path))
 
 
-def table_in(path: Path) -> pd.DataFrame:
+def table_in(path: Path, options: ReadOptions | None = None) -> pd.DataFrame:
     """As ``read_table``, with errors that do not name the file."""
-    data = _read_bytes(path)
-    table = as_table(read_parquet(data)) if data.startswith(PARQUET) else from_text(data)
-    if not layout_of(table.columns).has_channels:
-        raise TableError(
-            f"none of {listing(map(str, table.columns))} is a channel. "
-            "Name channels like gen.1.vm_pu, with the unit in the name."
-        )
-    return table
+    return _with_channels(read_recording(path, options or ReadOptions()).table)
+
+
+def _with_channels(table: pd.DataFrame) -> pd.DataFrame:
+    """A recording's table, if any of its columns is one of our channels."""
+    layout = layout_of(table.columns)
+    if layout.has_channels:
+        return table
+    why = next(filter(None, map(why_no_channel, layout.names)), None)
+    raise TableError(
+        f"none of {listing(name[:60] for name in layout.names)} is a channel. "
+        + (f"{why} " if why else "Channels are named like gen.1.vm_pu, with the unit in the name. ")
+        + "For other names, draft a map with 'mlse inspect FILE --channels-out MAP', and pass it "
+        "with --channels."
+    )
 
 
 def looks_like_table(path: Path) -> bool:
-    """Whether the file begins as a table does. It may still be damaged further on."""
+    """Whether the file begins as a table of channels does. It may still be damaged further on."""
     with path.open("rb") as file:
-        start = file.read(1 << 20)
-    if start.startswith(GZIP):
-        try:
-            start = zlib.decompressobj(wbits=31).decompress(start, 1 << 20)
-        except zlib.error:
-            return False
-    return start.startswith(PARQUET) or find_header(decode(start).split("\n")) is not None
+        start = file.read(4)
+    if start == ZIP:
+        from mlse.formats.workbook import is_workbook
+
+        return is_workbook(path)
+    if start == PARQUET:
+        return True
+    try:
+        lines = top_lines(text_chunks(path, 1 << 20), [])[0]
+        header = locate(lines, None)[1]
+    except (TableError, OSError, EOFError, zlib.error):
+        return False
+    return header.is_ours or is_long(list(map(canonical, header.rows[0])))
 
 
 @contextmanager
@@ -86,42 +78,3 @@ def blaming(source: str | Path) -> Iterator[None]:
         yield
     except TableError as error:
         raise TableError(f"{source}: {error}") from None
-
-
-def _read_bytes(path: Path) -> bytes:
-    if path.is_dir():
-        raise TableError("this is a folder. Name one table in it.")
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise TableError(f"cannot be read: {error.strerror}. Check the path.") from None
-    try:
-        return gzip.decompress(data) if data.startswith(GZIP) else data
-    except (OSError, EOFError, zlib.error):
-        raise TableError("the gzip data is cut off or damaged. Copy the file again.") from None
-
-
-def from_text(data: bytes) -> pd.DataFrame:
-    for signature, kind in _FOREIGN.items():
-        if data.startswith(signature):
-            raise TableError(f"this is {kind}, which cannot be read as a table. {_REMEDY}")
-    text = decode(data)
-    if "\0" in text[:2000].partition("\n")[0]:
-        raise TableError(f"this is binary data of an unknown kind. {_REMEDY}")
-    cells = with_decimal_points(parse_delimited(text))
-    return as_table(_with_numbers(cells), place=cells.place)
-
-
-def _with_numbers(cells: Cells) -> pd.DataFrame:
-    """Channels of plain numbers as floats. ``as_table`` judges the rest, which stay text."""
-    layout, rows = cells.layout, len(cells.lines)
-    values, odd = np.full((len(cells.labels), rows), np.nan), ~layout.numeric
-    parsed, broken = try_floats(cells.text[np.repeat(layout.numeric, rows)])
-    values[layout.numeric] = parsed.reshape(-1, rows)
-    odd[layout.numeric] = broken.reshape(-1, rows).any(axis=1)
-    apart = {}
-    for position in np.flatnonzero(odd).tolist():
-        name, text = layout.names[position], cells.column(position)
-        is_text = not layout.numeric[position] and name not in (TIME, VALUE, VALUE_STD)
-        apart[position] = text.astype(str) if is_text else text
-    return assembled(values.T, apart, cells.labels)

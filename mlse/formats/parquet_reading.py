@@ -1,0 +1,166 @@
+"""A Parquet file as blocks of cells."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from mlse.core.channels import parse_column
+from mlse.core.errors import TableError
+from mlse.core.layout import WIDE
+from mlse.formats.columns import plan_columns
+from mlse.formats.decimals import DecimalMark
+from mlse.formats.delimited import NO_ROWS, sample_rows
+from mlse.formats.header_search import (
+    Header,
+    guess_header,
+    names_channel,
+    time_column,
+    why_no_header,
+)
+from mlse.formats.notes import Notes
+from mlse.formats.numbers import Block
+from mlse.formats.read_options import ReadOptions
+from mlse.formats.table_limits import check_columns, check_expansion, check_whole
+
+_TEXT = (pa.string(), pa.large_string())
+
+
+class Parquet:
+    word = "row"
+    sample = None
+
+    def __init__(
+        self, file: BinaryIO, options: ReadOptions, notes: Notes, size: int | None
+    ) -> None:
+        self._size, self._packed = size, file.seek(0, 2)
+        with _undamaged():
+            self._file = self._opened(file)
+            self._unread: Iterator[pa.Table] | None = self._tables()
+            if (table := next(self._unread, None)) is None:
+                raise TableError(NO_ROWS)
+            self._top = [table]
+            names = ["" if n == "__index_level_0__" else n.strip() for n in table.column_names]
+            count = min(len(table), sample_rows(len(names)))
+            # Only the user's own columns are judged by their cells.
+            cells = [
+                ["0"] * count if parse_column(name) else _shown(table.column(at).slice(0, count))
+                for at, name in enumerate(names)
+            ]
+        rows = [names, *map(list, zip(*cells, strict=True))]
+        time = time_column(names, rows[1], options.time_column)
+        if time is None and options.time_column is None:
+            guessed = guess_header(rows[:4].__getitem__, len(rows[:4]))
+            time = guessed.time if guessed and guessed.positions == [0] else None
+            if time is None and not names[-1] and not pa.types.is_integer(table.schema.types[-1]):
+                time = len(names) - 1
+        if time is None:
+            why = why_no_header([rows.__getitem__], 1, options.time_column, "row")
+            raise TableError(why.removeprefix("row 1: "))
+        header = Header([names], [0], 0, time, names_channel(names))
+        self.columns = plan_columns(header, rows[1:], notes, "the header")
+        self.mark = DecimalMark(options.decimal, "")
+
+    def blocks(self, *, as_text: bool = False) -> Iterator[Block]:
+        rest, self._unread = self._unread, None
+        rest, start = rest or self._tables(), 1
+        while True:
+            with _undamaged():
+                table = self._top.pop() if self._top else next(rest, None)
+                if table is None:
+                    return
+                block = self._block(table, start)
+            start += len(table)
+            del table
+            yield block
+
+    def _block(self, table: pa.Table, start: int) -> Block:
+        columns, typed, text = self.columns, {}, {}
+        for at, cells in enumerate(table.columns):
+            if not columns.names[at]:
+                continue
+            if cells.type == pa.bool_() and columns.numeric[at]:
+                cells = cells.cast(pa.float64())
+            if cells.type in _TEXT or pa.types.is_decimal(cells.type) or cells.type == pa.null():
+                cells = cells.cast(pa.large_string()).combine_chunks()
+                cells.validate(full=True)
+                if columns.numeric[at] or columns.binding[at] or at in (columns.time, columns.tag):
+                    text[at] = pc.utf8_trim_whitespace(cells.fill_null(""))
+                    continue
+            typed[at] = cells
+        flat = pa.concat_arrays([pa.array([], pa.large_string()), *text.values()])
+        return Block(np.arange(start, start + len(table)), np.fromiter(text, np.int64), flat, typed)
+
+    def _opened(self, file: BinaryIO) -> pq.ParquetFile:
+        found = pq.ParquetFile(file)
+        metadata = found.metadata
+        check_columns(metadata.num_columns)
+        stored = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
+        size = max(stored, 8 * metadata.num_rows * metadata.num_columns)
+        check_expansion("Parquet", self._packed, size)
+        check_whole(0 if self._size else size)
+        schema = found.schema_arrow
+        # Left coded, one long word that fills a million rows can be measured before it is copied.
+        words = [
+            name for name, kind in zip(schema.names, schema.types, strict=True) if kind in _TEXT
+        ]
+        stated = (schema.pandas_metadata or {}).get("index_columns", [])
+        self._ranges = [index for index in stated if isinstance(index, dict) and index["name"]]
+        return pq.ParquetFile(
+            file,
+            metadata=metadata,
+            read_dictionary=words,
+            buffer_size=1 << 16 if self._size else 0,
+            pre_buffer=False,
+            page_checksum_verification=True,
+        )
+
+    def _tables(self) -> Iterator[pa.Table]:
+        width, done = self._file.metadata.num_columns, 0
+        if self._size is None:
+            tables = iter([self._file.read(use_threads=width < WIDE)])
+        else:
+            batches = self._file.iter_batches(self._size // (8 * width) + 1, use_threads=False)
+            tables = (pa.Table.from_batches([batch]) for batch in batches)
+        for table in filter(len, tables):
+            for at, kind in enumerate(table.schema.types):
+                if pa.types.is_dictionary(kind):
+                    table = table.set_column(
+                        at, table.field(at).name, self._decoded(table.column(at))
+                    )
+            # pandas saves an index of evenly spaced whole numbers as a remark alone.
+            for index in self._ranges:
+                steps = done + np.arange(len(table))
+                table = table.append_column(
+                    str(index["name"]), [index["start"] + index["step"] * steps]
+                )
+            done += len(table)
+            yield table
+
+    def _decoded(self, coded: pa.ChunkedArray) -> pa.ChunkedArray:
+        kind = coded.type.value_type
+        if kind in _TEXT:
+            lengths = (pc.binary_length(c.dictionary).take(c.indices) for c in coded.chunks)
+            check_expansion("Parquet", self._packed, sum(pc.sum(n).as_py() or 0 for n in lengths))
+        return coded.cast(kind)
+
+
+def _shown(cells: pa.ChunkedArray) -> list[str]:
+    if cells.type == pa.bool_() or pa.types.is_duration(cells.type):
+        cells = cells.cast(pa.int64())
+    try:
+        return [cell.strip() for cell in cells.cast(pa.string()).fill_null("").to_pylist()]
+    except pa.ArrowNotImplementedError:
+        return ["other"] * len(cells)
+
+
+@contextmanager
+def _undamaged() -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError, AttributeError):
+        raise TableError("the Parquet data is cut off or damaged. Copy the file again.") from None
