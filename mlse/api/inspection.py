@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,15 @@ from mlse.core.arrays import Booleans
 from mlse.core.errors import SettingsError, listing
 from mlse.core.estimator import ModelRecord
 from mlse.formats import runs
-from mlse.formats.cases import read_grid
+from mlse.formats.c37118.capture import is_capture
+from mlse.formats.cases import read_case_file
+from mlse.formats.cases.psse.dyr import dyr_records
+from mlse.formats.cases.psse.sections import looks_like_raw
 from mlse.formats.dataset import CARD, TRAIN, VALIDATION, open_dataset
 from mlse.formats.dataset_grid import dataset_grid
 from mlse.formats.model_file import MANIFEST, SUFFIX, read_model
 from mlse.formats.tables import looks_like_table
+from mlse.formats.text import decode
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.zero_injections import assumed
 
@@ -53,22 +58,36 @@ def _other_than_recording(path: Path) -> list[tuple[str, str]] | None:
         return list(_dataset(path if path.is_dir() else path.parent))
     if _is_model(path):
         return [("kind", "model file"), *_model(read_model(path))]
+    if path.suffix.lower() == ".dyr" and path.is_file():
+        return list(_dynamic_models(path))
     if _is_case(path):
-        return [("kind", "grid"), *_grid(read_grid(path))]
+        case = read_case_file(path)
+        notes = [("notes", "\n".join(case.notes))] if case.notes else []
+        return [("kind", "grid"), *_grid(case.grid), *notes]
     return None
 
 
 def _is_case(path: Path) -> bool:
     if path.exists() and not path.is_file():
         return False  # A look at a pipe would use up its start.
-    if path.is_file() and looks_like_table(path):
-        return False
-    if path.suffix.lower() in (".m", ".json", ".mat", ".raw", ".dyr"):
-        return True
+    has_suffix = path.suffix.lower() in (".m", ".json", ".mat", ".raw", ".rawx", ".sav", ".dyr")
     if not path.exists():
-        return str(path).startswith("case") and not path.suffix
+        return has_suffix or (str(path).startswith("case") and not path.suffix)
     with path.open("rb") as file:
-        return re.search(rb"mpc\.(bus|version)|pandapowerNet", file.read(1 << 16)) is not None
+        start = file.read(1 << 16)
+    is_raw = looks_like_raw(decode(start))
+    if re.search(rb"mpc\.(bus|version)\s*=|pandapowerNet", start) or (is_raw and has_suffix):
+        return True
+    # Captured streams are often called .raw too.
+    return (has_suffix or is_raw) and not (is_capture(start) or looks_like_table(path))
+
+
+def _dynamic_models(path: Path) -> Facts:
+    records = dyr_records(decode(path.read_bytes()), str(path))
+    units = dict.fromkeys(record.unit for record in records)
+    yield "kind", "PSS/E file of dynamic models"
+    yield "units", f"{len(units)}: {listing(units, 12)}"
+    yield "models", _lines(Counter(record.model for record in records))
 
 
 def _grid(grid: Grid) -> Facts:

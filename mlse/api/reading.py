@@ -9,6 +9,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from mlse.core.errors import SettingsError, TableError, listing
+from mlse.core.headers import why_no_channel
 from mlse.core.layout import layout_of
 from mlse.core.recording import Recording
 from mlse.core.settings import resolve
@@ -112,10 +113,11 @@ def map_and_options(
 
 
 def _check_has_channels(recording: Recording) -> None:
-    columns = recording.table.columns
-    if not layout_of(columns).has_channels:
+    layout = layout_of(recording.table.columns)
+    if not layout.has_channels:
+        why = next(filter(None, map(why_no_channel, layout.names)), None)
         raise TableError(
-            f"none of {listing(map(str, columns), 6)} is a channel. Name channels like "
-            "gen.1.vm_pu, or tie the columns to channels with a map: draft one with "
+            f"none of {listing((name[:60] for name in layout.names), 6)} is a channel. "
+            f"{why or 'Channels are named like gen.1.vm_pu.'} For other names, draft a map with "
             "'mlse inspect FILE --channels-out MAP', and pass it as --channels."
         )

@@ -17,16 +17,14 @@ from mlse.core.errors import TableError
 from mlse.core.headers import Role, role
 from mlse.core.recording import Recording, Signal
 from mlse.core.stacking import stacked
-from mlse.core.tables import as_table, elapsed, times
+from mlse.core.tables import as_table
 from mlse.formats.channel_maps.binding import Binding
 from mlse.formats.channel_maps.finding import AbsentColumnError, Finder, is_pattern
 from mlse.formats.channel_maps.gauges import Context
+from mlse.formats.channel_maps.intervals import SLACK, Spacing, steps_of
 from mlse.formats.channel_maps.schema import MapFile, parse_map
 from mlse.formats.read_options import ReadOptions
 from mlse.formats.toml import read_toml
-
-_SLACK = 0.02
-"""How far, as a share of its interval, a meter's stamp may stray."""
 
 
 def read_channel_map(path: str | Path) -> "ChannelMap":
@@ -108,25 +106,6 @@ def _names(table: pd.DataFrame) -> list[str]:
     return [str(name) for name in table.columns.tolist()]
 
 
-def _steps(table: pd.DataFrame, position: int) -> Floats:
-    """The seconds between one column's readings."""
-    time = times(table)
-    return np.diff(elapsed(time, time[0])[table.iloc[:, position].notna().to_numpy()])
-
-
-def _steady(steps: Floats) -> float | None:
-    """The shortest step, if every other is a whole number of them."""
-    if not len(steps):
-        return None
-    interval = float(np.median(steps[steps < (1.0 + 4 * _SLACK) * steps.min()]))
-    if interval > 30.0:
-        interval = float(round(interval))
-    counts = steps / interval
-    # One stray reading between two others also divides the rest.
-    is_usual = (counts < 1.5).mean() >= 0.25
-    return interval if is_usual and np.abs(counts - np.rint(counts)).max() <= 2 * _SLACK else None
-
-
 class _Mapper:
     """A map on its way through one recording."""
 
@@ -135,7 +114,7 @@ class _Mapper:
         self._signals: dict[str, Signal] = {}
         self._rows = 0
         names: dict[str, None] = {}
-        steps: dict[str, Floats] = {}
+        self._spacing = Spacing()
         may_be_energy = any(
             "_mw" in name or "_mvar" in name for name in channel_map.content.channels
         )
@@ -146,18 +125,13 @@ class _Mapper:
             self._signals.update(part.signals)
             nominal_hz = nominal_hz or part.nominal_hz
             if may_be_energy:
-                time = times(part.table)
-                seconds, given = elapsed(time, time[0]), part.table.notna().to_numpy()
-                for position, name in enumerate(found):
-                    if len(known := steps.get(name, np.empty(0))) < 500:
-                        new = np.diff(seconds[given[:, position]][:500])
-                        steps[name] = np.append(known, new)
-        self._steps, self._nominal_hz = steps, nominal_hz
+                self._spacing.add(part.table)
+        self._nominal_hz = nominal_hz
         self._bind(tuple(names))
 
     def _bind(self, names: tuple[str, ...]) -> None:
         def interval_of(position: int) -> float | None:
-            return _steady(self._steps.get(names[position], np.empty(0)))
+            return self._spacing.interval_s(names[position])
 
         self._context = self._map._context(names, self._signals, self._nominal_hz, interval_of)
         self._binding = Binding(self._context, self._map.source)
@@ -224,8 +198,8 @@ class _Mapper:
     def _check_intervals(self, table: pd.DataFrame, here: dict[str, int]) -> None:
         for position, interval in self._context.intervals.items():
             if (name := self._binding.names[position]) in here:
-                steps = _steps(table, here[name])
-                if len(steps) and steps.min() < (1.0 - 4 * _SLACK) * interval:
+                steps = steps_of(table, here[name])
+                if len(steps) and steps.min() < (1.0 - 2 * SLACK) * interval:
                     raise TableError(
                         f"{name!r} is read every {interval:g} s at first, but later after "
                         f"{steps.min():g} s. Split the file where its interval changes."

@@ -180,17 +180,23 @@ def test_meters_add_up_and_one_missing_empties_the_bus(mapped):
         "C55 a": [99.0, 99.0, 99.0],
         "PV": [5.0, 5.0, 30.0],
     }
-    found = mapped(METERS, columns | {"C5 b": [15.0, 1.0, np.nan]})
-    np.testing.assert_allclose(found.table["bus.5.p_mw"], [-0.08, -0.064, np.nan])
+    found = mapped(METERS, columns)
+    np.testing.assert_allclose(found.table["bus.5.p_mw"], [-0.08, np.nan, 0.08])
     np.testing.assert_allclose(found.table["bus.5.p_mw.std"][0], 0.0012 * np.sqrt(3))
     assert "cover 900 s" in found.notes[0]
-    with pytest.raises(mlse.Error, match="'C5 a' is read every 900 s, but 'C5 b' every 2700 s"):
-        mapped(METERS, columns)
-    stated = mapped(METERS.replace("noise", "interval_s = 900, noise"), columns)
-    np.testing.assert_allclose(stated.table["bus.5.p_mw"], [-0.08, np.nan, 0.08])
-    assert "read only every 2700 s" in stated.notes[0]
+    stated = mapped(METERS.replace("noise", "interval_s = 450, noise"), columns)
+    np.testing.assert_allclose(stated.table["bus.5.p_mw"], [-0.16, np.nan, 0.16])
+    assert "read only every 900 s" in stated.notes[0]
     with pytest.raises(mlse.Error, match="interval_s is 3600, but 'C5 a' is read every 900 s"):
         mapped(METERS.replace("noise", "interval_s = 3600, noise"), columns)
+
+
+def test_a_slower_meter_has_its_own_interval_and_shares_no_sum(mapped):
+    columns = {"time": 900.0 * np.arange(12), "a": [1.0] * 12, "b": [4.0, *[np.nan] * 3] * 3}
+    text = '[channels]\nbus.1.p_mw = { loads = "b", unit = "kWh" }'
+    assert mapped(text, columns).table["bus.1.p_mw"].dropna().tolist() == [-0.004] * 3
+    with pytest.raises(mlse.Error, match="'a' is read every 900 s, but 'b' every 3600 s"):
+        mapped(text.replace('"b"', '["a", "b"]'), columns)
 
 
 def test_a_meter_is_counted_once(mapped):
