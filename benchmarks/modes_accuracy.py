@@ -1,7 +1,7 @@
 """Score mlse modes against ANDES's eigenvalues, and write OUT/modes_accuracy.md.
 
-The method's constants were chosen on Kundur's system and on sums of sinusoids. The other two
-cases are held out.
+The method was developed on sums of sinusoids and on Kundur's system, and its retry from a later
+start on faults at other buses of IEEE 14. The events scored on IEEE 14 and IEEE 39 are held out.
 """
 
 import argparse
@@ -32,7 +32,7 @@ from mlse.simulation.engine.transient import run_scenario
 from mlse.simulation.scenario import Dispatch, DrawnScenario, Fault
 
 RATE, EVENT_S, DURATION_S = 30, 5.0, 25.0
-BUSES = {"kundur": (5, 7, 8, 10), "ieee14": (2, 4, 6, 9), "ieee39": (4, 16, 22, 26)}
+BUSES = {"kundur": (5, 7, 8, 10), "ieee14": (3, 5, 7, 13), "ieee39": (3, 14, 19, 28)}
 REACTANCES = {"small": 1.0, "fault": 0.05}
 """Per unit, of a shunt that is on for 0.1 s. The grid then is what it was, and so are its modes."""
 NOISE = {"vm_pu": 2e-4, "va_deg": 0.01, "p_mw": 2e-4, "q_mvar": 2e-4}
@@ -100,7 +100,7 @@ def measured(run: Run, noisy: bool, seed: int) -> pd.DataFrame:
 
 
 def fft_peak(frames: pd.DataFrame) -> tuple[float, float]:
-    """The baseline, which is told when the event ends: the powers' peak and its half-power width."""
+    """The baseline, told when the event ends: the powers' peak and its half-power width."""
     powers = frames[frames["time"] > EVENT_S + 0.5].filter(like="p_mw").to_numpy()
     hertz, spectra = signal.periodogram(powers, RATE, nfft=1 << 14, detrend="linear", axis=0)
     inside = (hertz >= ELECTROMECHANICAL.low_hz) & (hertz <= ELECTROMECHANICAL.high_hz)
@@ -138,7 +138,7 @@ def row(tables: Sequence[pd.DataFrame], truth: Complexes) -> list[str]:
     baseline = [errors(*fft_peak(one), truth) for one in tables]
     return [
         *(_within(strongest), _worst(strongest)),
-        *(_within([wrong(mode) for mode in sound]), f"{100 * covered.mean():.0f}"),
+        *(_within([wrong(mode) for mode in sound]), f"{100 * covered.mean():.0f}" if sound else ""),
         *(_within(baseline), _worst(baseline)),
     ]
 

@@ -24,8 +24,10 @@ MOST_BYTES = 1 << 29
 MOST_VALUES = 100_000_000
 _MOST_CONFIGURATION_BYTES = 1 << 24
 _COUNTS = re.compile(r"\s*\d{1,9}\s*,\s*(\d{1,9})\s*A\s*,\s*(\d{1,9})\s*D[\s,]*$", re.I | re.A)
-_SECTION = re.compile(r"^ ?--- *file type: *([a-z]+)[^\n]{0,60}\n", re.I | re.M)
-_DATA_SECTION = re.compile(rb"--- *file type: *DAT[^\r\n]{0,60}(?:\r{0,2}\n|\r)", re.I)
+_SECTION = re.compile(r"^ ?---\W{0,4}file\Wtype:\W{0,4}([a-z]+)[^\n]{0,60}\n", re.I | re.M)
+_DATA_SECTION = re.compile(
+    rb"---\W{0,4}file\W{1,2}type:\W{0,4}DAT[^\r\n]{0,60}(?:\r{0,2}\n|\r)", re.I
+)
 _STAMP = re.compile(
     r"(\d{1,4})[/.-](\d{1,2})[/.-](\d{1,4}) *, *(\d{1,2}):(\d{1,2}):(\d{1,2})(?:\.(\d*))?,*", re.A
 )

@@ -18,6 +18,8 @@ _EOFS = 6
 _DRAWS = 32
 _BLOCKS = 40
 _INEFFICIENCY = 1.25
+# Filters and spare poles shift a pole by about this share of its width, however long the recording.
+_BIAS = 0.03
 _MOST_ORDER = 24
 _SPARE_ORDERS = (2, 1, 3, 4)
 # The first lags hold the sensors' noise.
@@ -66,6 +68,7 @@ def ambient_modes(series: Series) -> list[Found]:
             pole, seen, shape = centre(varied), spread(redrawn), component.shape / sizes
             # Few blocks can agree by chance, but nothing beats the Cramér-Rao bound, √(σ / T).
             least = _INEFFICIENCY * np.sqrt(abs(pole.real) / heard.sum())
+            least = max(least, _BIAS * abs(pole.real))
             deviation = complex(max(seen.real, least), max(seen.imag, least))
             prominence, listening = _prominence(pole, shape, spectrum, len(leading))
             if prominence < 1:

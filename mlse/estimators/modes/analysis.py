@@ -25,6 +25,7 @@ _LEAST_ENERGY = 0.001
 _MOST_STD = 0.06
 _LEAST_CYCLES = 2.5
 _LEAST_AMBIENT = 2 * LONGEST
+_DELAYS = (0, 6, 12, 20)
 _COLUMNS = ("frequency_hz", "damping_ratio")
 
 
@@ -85,8 +86,8 @@ def _analysed(series: Series) -> tuple[list[Mode], tuple[int, int], str]:
     samples = len(series.seconds)
     long = (~series.missing.all(axis=1)).sum() >= _LEAST_AMBIENT
     event = strongest_event(series)
-    if event is not None:
-        modes = _ring_down(series, event)
+    if event is not None and event.stop - event.start >= LEAST_SAMPLES:
+        modes, event = _settled(series, event)
         # A tap change or a faulty PMU is sudden too, but sets nothing swinging.
         if not long or sum(mode.energy for mode in modes) > 0.1:
             onset = event.onset
@@ -109,6 +110,22 @@ def _analysed(series: Series) -> tuple[list[Mode], tuple[int, int], str]:
         "Analysed the stretch {} as a ring-down, though no disturbance stands out. "
         f"Ambient data needs {_LEAST_AMBIENT / series.rate:.0f} s at least.",
     )
+
+
+def _settled(series: Series, event: Event) -> tuple[list[Mode], Event]:
+    """Controls may sit at their limits after a fault, so a poor fit is tried again from later."""
+    first = None
+    for delay in _DELAYS if event.onset is not None else _DELAYS[:1]:
+        later = event._replace(start=event.start + delay)
+        if later.stop - later.start < LEAST_SAMPLES:
+            break
+        modes = _ring_down(series, later)
+        if modes and modes[0].status is Status.OK:
+            return modes, later
+        if first is None or (modes and not first[0]):
+            first = modes, later
+    assert first is not None
+    return first
 
 
 def _ring_down(series: Series, event: Event) -> list[Mode]:
@@ -152,9 +169,8 @@ def _judged(found: Sequence[Found], series: Series, samples: int, kind: str) -> 
 def _kind(damping: float, std: float, method: str) -> str:
     if damping < -max(3 * std, 0.1 * SUSTAINED):
         return "growing"
-    return (
-        "sustained" if damping < (SUSTAINED if method == "ambient" else 3 * std) < 0.05 else method
-    )
+    least = SUSTAINED if method == "ambient" else min(3 * std, SUSTAINED)
+    return "sustained" if damping < least else method
 
 
 def _is_harmonic(mode: Mode, stronger: Sequence[Mode]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from mlse.core.arrays import Floats
-from mlse.estimators.modes.cleaning import LEAST_SAMPLES, Series
+from mlse.estimators.modes.cleaning import Series
 
 # In samples, of which there are about four to a cycle of the band's highest frequency.
 LONGEST = 300
@@ -15,11 +15,12 @@ _COMPARED = 30
 _SETTLING = 6
 _RISE = 8.0
 _EXCEPTIONAL = 15.0
+_SPENT = 1e-4
 
 
 class Event(NamedTuple):
     onset: int | None
-    """None if the recording begins after it."""
+    """None if it is not seen."""
     start: int
     stop: int
 
@@ -56,7 +57,7 @@ def strongest_event(series: Series) -> Event | None:
         (rise > _RISE) & (after > 0.25 * after[peak]) & (at <= peak + _COMPARED)
     )
     if len(sudden):
-        last = int(sudden[-1])
+        last = int(sudden[rise[sudden].argmax()])
         onset = last + int(np.argmax(power[last:] > 0.2 * after[last]))
         floor = before[last]
         # Ambient swings come and go too, but stay near their usual size.
@@ -64,30 +65,32 @@ def strongest_event(series: Series) -> Event | None:
             after[: last - _COMPARED]
         ):
             return None
-    elif peak < _COMPARED and after[peak] > _EXCEPTIONAL * np.median(after):
+    elif after[peak] <= _EXCEPTIONAL * np.median(after):
+        return None
+    elif peak >= len(power) - 2 * _COMPARED:
+        # An oscillation that grows until the recording ends is a free response too.
+        return Event(None, *between_jumps(series, max(len(power) - LONGEST, 0)))
+    elif peak < 2 * _COMPARED:
         onset, floor = None, float(np.quantile(after[:-_COMPARED], 0.1))
     else:
         return None
     start, stop = between_jumps(series, onset or 0)
     if onset is not None:
         start = max(start, onset + _SETTLING)
-    quiet = np.flatnonzero(after[start + _SHORTEST : stop] < 1.2 * floor)
+    quiet = np.flatnonzero(after[start + _SHORTEST : stop] < 1.2 * floor + _SPENT * after[peak])
     stop = min(
         stop, start + LONGEST, start + _SHORTEST + quiet[0] + _COMPARED if len(quiet) else stop
     )
-    return Event(onset, start, int(stop)) if stop - start >= LEAST_SAMPLES else None
+    return Event(onset, start, int(stop))
 
 
 def between_jumps(series: Series, first: int) -> tuple[int, int]:
-    """The stretch from the last switching near ``first`` up to the next one, or to a gap."""
+    """The first stretch of some length, from ``first`` on, with no switching and no gap."""
     jumps = series.jumps[first : first + 2 * LONGEST]
     usual = ndimage.median_filter(jumps, 15, mode="mirror")
     sharp = np.flatnonzero((jumps > 25 * usual) & (jumps > 1e-3 * jumps.max()))
     silent = np.flatnonzero(series.missing[first : first + 2 * LONGEST].all(axis=1))
-    start, stop = 0, len(jumps)
-    for index in np.union1d(sharp, silent).tolist():
-        if index - _SETTLING >= start + LEAST_SAMPLES:
-            stop = index - _SETTLING
-            break
-        start = index + _SETTLING
-    return first + start, first + stop
+    breaks = np.union1d(sharp, silent)
+    starts, stops = np.r_[0, breaks + _SETTLING], np.r_[breaks - _SETTLING, len(jumps)]
+    chosen = np.minimum(stops - starts, _SHORTEST).argmax()
+    return first + int(starts[chosen]), first + int(stops[chosen])

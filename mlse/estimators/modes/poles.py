@@ -121,12 +121,14 @@ def likeness(first: Complexes, second: Complexes) -> float:
 def match(component: Component, others: Sequence[Component], steps: int) -> Component | None:
     """The same mode in another fit."""
     reach = abs(component.pole.real) + max(0.04 * component.pole.imag, 1.0 / steps)
+    # The other fit may start when the mode has died down somewhat.
+    least = 0.03 * component.size * np.exp(-20 * abs(component.pole.real))
     costs = [
         (distance / reach + 2 * (1 - alike), index)
         for index, other in enumerate(others)
         if (distance := abs(other.pole - component.pole)) < reach
         and (alike := likeness(component.shape, other.shape)) > 0.5
-        and other.size > 0.03 * component.size
+        and other.size > least
     ]
     return others[min(costs)[1]] if costs else None
 

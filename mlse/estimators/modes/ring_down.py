@@ -13,8 +13,10 @@ _DRAWS = 30
 _MOST_ORDER = 36
 # Of the fastest swing's size. Below it a noiseless record shows only its nonlinearity.
 _FLOOR = 1e-3
-_DELAYS = (0.0, 0.025, 0.05, 0.075, 0.1)
+_DELAYS = (0, 3, 6, 9, 12)
 _BLOCK = 12
+# In standard deviations, for the search over frequency and damping.
+_MARGIN = 3.5
 # No grid is so linear that a pole means more than this share of its size.
 _NONLINEARITY = 1e-3
 
@@ -38,21 +40,21 @@ def ring_down_modes(series: Series, start: int, stop: int, disturbed: bool) -> l
     fit = first.fit(order)
     variants = []
     for delay in _DELAYS:
-        later = _realise(leading[max(0, min(round(delay * steps), steps - LEAST_SAMPLES + 8)) :])
+        later = _realise(leading[max(0, min(delay, steps - LEAST_SAMPLES + 8)) :])
         variants += [later.fit(_order(later) + more) for more in (0, 2, 4)]
     fitted = (fit.waves @ (fit.outputs_of(leading[:, :, None]) * fit.inputs)).real
     noises = _shuffled((leading - fitted) / np.sqrt(1 - fit.waves.shape[1] / steps))
     drawn = [_realise(fitted + noise).fit(order) for noise in noises]
     residues = fit.outputs_of(values[:, :, None]) * fit.inputs
+    walks = [_over_a_walk(component, noises) for component in fit.components]
+    ringing = max(walks, default=0.0) > 2
     found = []
-    for component in fit.components:
+    for component, walk in zip(fit.components, walks, strict=True):
         varied, redrawn = poles_in(variants, component), poles_in(drawn, component)
         persistence = min(len(varied) / len(variants), len(redrawn) / len(drawn))
         clearness = _clearness(component, noises)
-        if not disturbed:
-            # The fit takes up a random walk's slow part too, so that is inferred from its steps.
-            walk = _clearness(component, np.diff(noises, axis=1)) * abs(1 - np.exp(component.pole))
-            clearness = min(clearness, walk)
+        # Once one mode shows that this is a ring-down, the rest need only beat the residual.
+        clearness = clearness if disturbed and ringing else min(clearness, walk)
         if persistence < 0.5 or clearness < 1:
             continue
         members = list(component.members)
@@ -61,7 +63,7 @@ def ring_down_modes(series: Series, start: int, stop: int, disturbed: bool) -> l
         energy = float(np.minimum(shares, 1.0)[variances > 0].mean())
         amplitudes = np.where(used, part[np.linalg.norm(part, axis=1).argmax()], np.nan)
         # A few cycles of ambient noise can pass for a ring-down, though not for a clean one.
-        doubtful = persistence < 0.85 or clearness < (2 if disturbed else 5)
+        doubtful = persistence < 0.85 or clearness < (2 if disturbed else 4)
         pole = centre(varied)
         unseen = _NONLINEARITY * abs(pole)
         if doubtful and not disturbed:
@@ -113,10 +115,17 @@ def _shuffled(residual: Floats) -> Floats:
     return np.array(draws)
 
 
+def _over_a_walk(component: Component, noises: Floats) -> float:
+    """As ``_clearness``, for a random walk, whose slow part the fit would take up."""
+    steps = np.abs(np.diff(noises[0], axis=0) @ component.shape.conj())
+    most = (np.sqrt(noises.shape[2]) + _MARGIN) * np.sqrt(np.mean(steps**2))
+    return float(np.sqrt(component.size) * abs(1 - np.exp(component.pole)) / (most + 1e-300))
+
+
 def _clearness(component: Component, noises: Floats) -> float:
     """The mode's amplitude over the most that noise alone is likely to give."""
     steps = np.arange(noises.shape[1])
     wave = np.exp(component.pole * steps - max(component.pole.real, 0) * steps[-1])
     heard = noises @ component.shape.conj() @ wave.conj() / np.linalg.norm(wave)
-    most = (np.sqrt(noises.shape[2]) + 3.5) * np.sqrt(np.mean(np.abs(heard) ** 2))
+    most = (np.sqrt(noises.shape[2]) + _MARGIN) * np.sqrt(np.mean(np.abs(heard) ** 2))
     return float(np.sqrt(component.size) / (most + 1e-300))

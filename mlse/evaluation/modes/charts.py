@@ -25,13 +25,13 @@ _TRACES = 3
 
 def chart_data(analysis: Analysis, time_label: str) -> dict[str, Any]:
     series = analysis.series
-    values = high_passed(series) * ~series.missing
+    values = high_passed(series, causal=True) * ~series.missing
     return {
         "timeLabel": time_label,
         "window": analysis.window_s,
         "band": series.band,
         "traces": _traces(analysis, values),
-        "spectrogram": _spectrogram(series, values),
+        "spectrogram": _spectrogram(series, values, analysis.window_s),
         "modes": [
             {"hertz": mode.frequency_hz, "label": _label(number, mode)}
             for number, mode in enumerate(analysis.modes, 1)
@@ -92,7 +92,10 @@ def _traces(analysis: Analysis, values: Floats) -> dict[str, Any]:
     (quantity, unit), members = _quantities(series)[0]
     sizes = np.abs(analysis.modes[0].amplitudes) if analysis.modes else values.std(axis=0)
     names, lines = _names(series, members), []
-    for at in np.argsort(-sizes[members])[:_TRACES]:
+    order = np.argsort(-sizes[members])
+    # The lines of one substation share its voltage, and would hide one another.
+    distinct = ~np.isclose(sizes[members][order], np.roll(sizes[members][order], 1), 0.01, 0.0)
+    for at in order[distinct | (order == order[0])][:_TRACES]:
         line = np.where(series.missing[:, members[at]], np.nan, values[:, members[at]])
         kept = peak_frames([line], _MOST_SAMPLES)
         drawn = [None if np.isnan(value) else float(f"{value:.4g}") for value in line[kept]]
@@ -100,11 +103,11 @@ def _traces(analysis: Analysis, values: Floats) -> dict[str, Any]:
     return {"quantity": quantity, "unit": unit, "lines": lines}
 
 
-def _spectrogram(series: Series, values: Floats) -> dict[str, Any]:
+def _spectrogram(series: Series, values: Floats, window_s: tuple[float, float]) -> dict[str, Any]:
     """The power of the leading EOFs, in decibels below its greatest, by frequency and time."""
     scaled = values / (values.std(axis=0) + 1e-300)
     leading = scaled @ eofs(scaled.T @ scaled, _EOFS).shapes
-    length = int(np.clip(len(leading) // 10, 40, 300))
+    length = int(np.clip(len(leading) // 10, 60, 300))
     hertz = np.fft.rfftfreq(4 * length, 1 / series.rate)
     rows = np.flatnonzero((hertz >= series.band.low_hz) & (hertz <= series.band.high_hz))
     rows = rows if len(rows) > 1 else np.arange(len(hertz))
@@ -120,9 +123,13 @@ def _spectrogram(series: Series, values: Floats) -> dict[str, Any]:
 
     groups = np.array_split(centres, min(len(centres), _MOST_COLUMNS))
     powers = np.array([np.mean([power(centre) for centre in group], axis=0) for group in groups])
-    mean = powers.mean(axis=0)
+    seconds = np.array([series.seconds[group].mean() for group in groups])
+    first, last = np.searchsorted(seconds, window_s)
+    # Past the columns that still hold the fault.
+    first += min((last - first) // 3, length // 2 // hop) if first > 1 else 0
+    mean = powers[min(first, len(powers) - 1) : last + 1].mean(axis=0)
     return {
-        "seconds": [round(float(series.seconds[group].mean()), 4) for group in groups],
+        "seconds": seconds.round(4).tolist(),
         "hertz": hertz[rows].round(5).tolist(),
         "decibels": _decibels(powers.T).round(1).tolist(),
         "floor": max(-60.0, min(float(np.quantile(_decibels(powers), 0.1)), -10.0)),

@@ -85,9 +85,10 @@ function drawShape(plot, points, quantity, unit) {
     type: "bar", x: places, y: points.map(([, size]) => size), marker: { color: colours }, width: 0.7,
     hoverinfo: "text", hovertext, textposition: "outside", cliponaxis: false, constraintext: "none",
     text: points.map(([, , phase]) => `${Math.round(phase)}°`), textfont: { size: 10, color: MUTED },
+    textangle: points.length > 20 ? -90 : 0,
   };
   Plotly.react(plot, [...arrows.reverse(), bars], {
-    font: FONT, height: 340, margin: { l: 40, r: 12, t: 28, b: 30 }, showlegend: false,
+    font: FONT, height: 360, margin: { l: 40, r: 12, t: 40, b: 30 }, showlegend: false,
     polar: {
       domain: { x: [0, 0.22] }, radialaxis: { showticklabels: false, showline: false, ticks: "", gridcolor: GRID },
       angularaxis: {

@@ -35,8 +35,8 @@ def modes_page(analysis: Analysis, name: str, time_label: str) -> str:
     series = analysis.series
     overview = (
         "Above, the points that swing most, less their slow drift. Below, the power of all "
-        "channels together, with its mean over time on the right. Drag to zoom; double-click to "
-        "go back."
+        "channels together, with its mean over the stretch analysed on the right. Drag to zoom; "
+        "double-click to go back."
     )
     shapes = (
         "Points whose arrows oppose swing against each other. Phases are against the largest. "
@@ -64,6 +64,10 @@ def modes_page(analysis: Analysis, name: str, time_label: str) -> str:
     )
 
 
+def _interval(value: float, std: float, digits: int) -> str:
+    return f"{value:.{digits}f} ± {max(Z_95 * std, 10.0**-digits):.{digits}f}"
+
+
 def _modes(analysis: Analysis) -> Section:
     if not analysis.modes:
         return Section("Modes", f"No oscillation stands out of the noise. {analysis.account}", ())
@@ -71,9 +75,9 @@ def _modes(analysis: Analysis) -> Section:
         Row(
             (
                 Cell(str(number)),
-                Cell(f"{mode.frequency_hz:.3f} ± {max(Z_95 * mode.frequency_std, 1e-3):.3f}"),
+                Cell(_interval(mode.frequency_hz, mode.frequency_std, 3)),
                 Cell(
-                    f"{100 * mode.damping_ratio:.1f} ± {max(Z_95 * 100 * mode.damping_std, 0.1):.1f}",
+                    _interval(100 * mode.damping_ratio, 100 * mode.damping_std, 1),
                     mode.damping_ratio < _LOW_DAMPING and mode.kind != "harmonic",
                 ),
                 Cell(percent(mode.energy)),

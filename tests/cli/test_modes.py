@@ -1,0 +1,96 @@
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mlse.api.modes import modes_of
+from mlse.core.recording import Recording
+from mlse.estimators.modes.analysis import find_modes
+from mlse.evaluation.modes.page import modes_page
+from tests.estimators.modes.example import ring_down, table_of
+from tests.evaluation.browser import CHROMIUM, drive
+
+COLUMNS = "frequency_hz,frequency_hz.std,damping_ratio,damping_ratio.std,energy,kind,status"
+MARKUP = "</script><img src=x onerror=document.title=1><b>x"
+
+
+@pytest.fixture
+def recording(workspace):
+    table = ring_down(0, 0.01, 10.0, 30)
+    table["time"] = pd.Timestamp("2026-01-01", tz="UTC") + pd.to_timedelta(
+        table["time"].round(3), unit="s"
+    )
+    table.to_csv("pmu.csv", index=False, date_format="%Y-%m-%dT%H:%M:%S.%fZ")
+
+
+def test_every_kind_of_output_holds_the_same_modes(command_line, recording):
+    status, out, said = command_line("modes pmu.csv")
+    assert (status, out.splitlines()[0]) == (0, COLUMNS)
+    assert "after a disturbance at 10.0 s" in said
+    modes = pd.read_csv(io.StringIO(out))
+    assert modes["frequency_hz"].tolist() == pytest.approx([0.45, 1.2], rel=0.01)
+    assert command_line("modes pmu.csv --out m.csv.gz --report m.html")[:2] == (0, "")
+    assert command_line("modes pmu.csv --out m.parquet")[0] == 0
+    for written in (pd.read_csv("m.csv.gz"), pd.read_parquet("m.parquet")):
+        pd.testing.assert_frame_equal(written, modes)
+    assert "Oscillation modes of pmu.csv" in Path("m.html").read_text("utf-8")
+
+
+def test_a_window_and_a_band(command_line, recording):
+    status, out, said = command_line("modes pmu.csv --end 9")
+    assert (status, out) == (1, COLUMNS + "\n") and "No oscillation" in said
+    _, out, _ = command_line("modes pmu.csv --start 11 --band 0.2 0.8")
+    assert pd.read_csv(io.StringIO(out))["frequency_hz"].round(2).tolist() == [0.45]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--band 2 1", "the lower first"),
+        ("--start 5 --end 5", "before --end"),
+        ("--start 100", "runs from 0 to 29.967"),
+        ("--end 2", "pmu.csv: 61 frames in 2 s are too few"),
+        ("--out pmu.csv", "also an input"),
+    ],
+)
+def test_bad_flags(command_line, recording, flags, message):
+    status, out, said = command_line(f"modes pmu.csv {flags}")
+    assert (status, out) == (2, "") and message in said
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium")
+def test_the_report_is_drawn_and_names_stay_text(tmp_path):
+    table = ring_down(0, 0.01, 10.0, 30).set_axis(["time", MARKUP, *"bcdef"], axis=1)
+    analysis = find_modes(Recording(table), table["time"].to_numpy())
+    script = tmp_path / "look.js"
+    script.write_text("""
+const problems = [];
+addEventListener("error", (event) => problems.push(event.message));
+addEventListener("load", () => setTimeout(() => {
+  const all = (selector) => [...document.querySelectorAll(selector)];
+  document.title = encodeURIComponent(JSON.stringify({
+    problems, images: all("img").length, bars: all(".shape .barlayer .point").length,
+    heatmaps: all(".overview .hm image").length, heading: all("h1")[0].textContent,
+    ticks: all(".shape .xtick").map((tick) => tick.textContent),
+  }));
+}, 500));
+""")
+    seen = drive(modes_page(analysis, MARKUP, "time, s"), script, tmp_path)
+    assert [seen[key] for key in ("problems", "images", "bars", "heatmaps")] == [[], 0, 12, 1]
+    assert MARKUP in seen["heading"] and MARKUP[:23] + "…" in seen["ticks"]
+
+
+def test_the_report_of_noise_says_so():
+    table = table_of(np.random.default_rng(0).normal(size=(300, 2)))
+    page = modes_page(find_modes(Recording(table), table["time"].to_numpy()), "x", "time, s")
+    assert "No oscillation stands out" in page and "<h2>Shapes" not in page
+
+
+@pytest.mark.skipif("MLSE_PUBLIC_DATA" not in os.environ, reason="needs MLSE_PUBLIC_DATA")
+def test_the_new_england_oscillation_heads_the_list():
+    path = Path(os.environ["MLSE_PUBLIC_DATA"]) / "isone_oscillation_case3.csv.gz"
+    first = modes_of(path, None, {})[0].modes[0]
+    assert (first.frequency_hz, first.kind) == (pytest.approx(1.13, abs=0.02), "sustained")
