@@ -1,0 +1,34 @@
+import re
+
+import numpy as np
+
+import mlse
+from tests.docs.pages import follow
+
+_COUNTS = {
+    "train": {"fault-mild": 1, "fault-severe": 2, "fault-trip": 1, "frequency": 1, "local": 0},
+    "validation": {"fault": 1, "fault-trip": 1, "frequency": 0, "local": 0},
+    "test": {"fault": 1, "line": 0, "frequency": 0},
+}
+_SMALLER = [
+    f"recipe_settings.splits.{split}.groups.{group}.count={count}"
+    for split, groups in _COUNTS.items()
+    for group, count in groups.items()
+]
+
+
+def test_an_export_becomes_a_plotted_estimate(tmp_path):
+    smaller = {"mlse run": [*_SMALLER, "iterations=5"]}
+    said = "".join(follow("docs/tutorial.md", tmp_path, smaller).values())
+    assert 1.4 < float(re.search(r"strongest is at (\S+) Hz", said)[1]) < 1.6
+
+    out = tmp_path / "out"
+    truth = mlse.read_table(out / "unit/dataset/test/fault-01.parquet")
+    states, live = (mlse.read_table(out / name) for name in ("states.csv", "live.csv"))
+    assert states["time"][0].isoformat() == "2026-04-03T12:20:00+00:00"
+    assert (states["status"][400:404] == "degraded").all()
+    errors = (states["gen.G1.delta_deg"] - truth["gen.G1.delta_deg.true"] + 180) % 360 - 180
+    assert np.sqrt((errors[30:] ** 2).mean()) < 0.1
+    assert len(live) == len(states)
+    np.testing.assert_allclose(live["gen.G1.delta_deg"], states["gen.G1.delta_deg"], atol=2e-3)
+    assert "Rotor angle" in (out / "states.html").read_text("utf-8")
