@@ -15,6 +15,7 @@ from mlse.formats.c37118.tally import Tally
 
 _POLL_S = 0.1
 _DEFAULT_IDCODE = 1
+_MOST_MISFITS = 5
 
 Arrival = tuple[float, Batch]
 """Rows, after the time on ``time.monotonic`` at which their last byte was read."""
@@ -120,7 +121,7 @@ class Client:
         # Only time spent listening counts, so a consumer's pause is never taken for a dead link.
         without_data_s = without_configuration_s = 0.0
         probed_s: float | None = None
-        asked_s = -patience.answer
+        asked_s, misfits = -patience.answer, 0
         self._send(link, Command.SEND_HEADER)
         while not is_over():
             if decoder.wants_configuration and without_configuration_s >= asked_s + 1.0:
@@ -131,6 +132,7 @@ class Client:
                     self._send(link, other.pop())
                 asked_s = without_configuration_s
             before, answers = time.monotonic(), decoder.configurations
+            unexplained = self.tally.unexplained
             data = self._read(link)
             now = time.monotonic()
             batches = decoder.feed(data) if data else []
@@ -144,13 +146,16 @@ class Client:
             else:
                 without_configuration_s, asked_s = 0.0, -patience.answer
             if decoder.configurations > answers:
+                misfits = misfits + 1 if self.tally.unexplained > unexplained else misfits
+                if misfits > _MOST_MISFITS:
+                    raise _LinkLostError("its data frames do not fit its own configuration")
                 probed_s = None
                 if not is_on:
                     is_on = True
                     self._greet()
                     self._send(link, Command.DATA_ON)
             if batches:
-                without_data_s, probed_s, is_quiet = 0.0, None, False
+                without_data_s, probed_s, is_quiet, misfits = 0.0, None, False, 0
                 yield from self._in_order(batches, now)
             elif is_on and not decoder.wants_configuration:
                 without_data_s += min(now - before, 2 * _POLL_S)

@@ -23,7 +23,7 @@ class Sequencer:
         self._broken = False
 
     def take(self, batch: Batch) -> list[Batch]:
-        rate, time = batch.schema.frame_rate, batch.nanoseconds
+        rate, time = batch.schema.configuration.frame_rate, batch.nanoseconds
         far = NANO * max(_FAR_S, _FAR_FRAMES / rate) if rate else NANO * _FAR_S
         self._broken |= batch.after_break
         taken: list[Batch] = []

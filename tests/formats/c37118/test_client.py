@@ -72,6 +72,13 @@ def test_the_change_bit_makes_it_ask_again_and_no_frame_is_lost_or_misread():
     np.testing.assert_allclose(np.vstack([b.values for b in batches])[:, 0], ROW[0], rtol=1e-3)
 
 
+def test_data_that_never_fits_its_configuration_ends_the_connection():
+    said, odd = [], frames([0], configuration(pmu(), pmu()))
+    with scripted([*HELLO, *[odd, ASKED, cfg(ONE)] * 9]) as (address, _):
+        assert not list(Client(address, retries=0, say=said.append).arrivals(lambda: False))
+    assert "do not fit its own configuration" in said[-1]
+
+
 def test_a_clock_that_is_set_back_is_followed_after_a_break():
     numbers, batches, _, _, _ = listen([*HELLO, frames([900, 901, 901, 7, 902, 0, 1, 2]), None])
     assert numbers == [900, 901, 902, 0, 1, 2]
