@@ -12,6 +12,7 @@ from mlse.estimators.modes.analysis import find_modes
 from mlse.evaluation.modes.page import modes_page
 from tests.estimators.modes.example import ring_down, table_of
 from tests.evaluation.browser import CHROMIUM, drive
+from tests.formats.test_comtrade import TURNS, sampled, waves, write
 
 COLUMNS = "frequency_hz,frequency_hz.std,damping_ratio,damping_ratio.std,energy,kind,status"
 MARKUP = "</script><img src=x onerror=document.title=1><b>x"
@@ -44,6 +45,17 @@ def test_a_window_and_a_band(command_line, recording):
     assert (status, out) == (1, COLUMNS + "\n") and "No oscillation" in said
     _, out, _ = command_line("modes pmu.csv --start 11 --band 0.2 0.8")
     assert pd.read_csv(io.StringIO(out))["frequency_hz"].round(2).tolist() == [0.45]
+
+
+def test_waveforms_go_through_to_their_mode(command_line):
+    seconds = sampled(960, 12)
+    swing = 0.05 * np.exp(-0.3 * seconds) * np.sin(2 * np.pi * seconds)
+    values = waves(seconds, np.outer(132 * np.exp(1j * swing), TURNS), 59.95)
+    write(Path(), values, rates=[(960, len(values))], kind="BINARY")
+    status, out, _ = command_line("modes r.cfg")
+    first = pd.read_csv(io.StringIO(out)).iloc[0]
+    assert status == 0
+    assert (first["frequency_hz"], first["damping_ratio"]) == pytest.approx((1, 0.0477), abs=0.002)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from mlse.core.recording import Recording
 from mlse.core.results import Status
 from mlse.estimators.modes.ambient import SUSTAINED, ambient_modes
 from mlse.estimators.modes.cleaning import LEAST_SAMPLES, Band, Series, series_of
-from mlse.estimators.modes.events import LONGEST, Event, between_jumps, strongest_event
+from mlse.estimators.modes.events import Event, between_jumps, strongest_event
 from mlse.estimators.modes.poles import MOST_DAMPING, Found
 from mlse.estimators.modes.ring_down import ring_down_modes
 from mlse.numerics.threads import one_thread
@@ -24,7 +24,7 @@ OK_STD = 0.015
 _LEAST_ENERGY = 0.001
 _MOST_STD = 0.06
 _LEAST_CYCLES = 2.5
-_LEAST_AMBIENT = 2 * LONGEST
+_LEAST_AMBIENT = 550
 _DELAYS = (0, 6, 12, 20)
 _COLUMNS = ("frequency_hz", "damping_ratio")
 
@@ -162,6 +162,13 @@ def _judged(found: Sequence[Found], series: Series, samples: int, kind: str) -> 
         )
         if _is_harmonic(mode, modes):
             mode = replace(mode, kind="harmonic", status=Status.DEGRADED)
+        # An oscillation that swells and fades is fitted as neighbours that beat.
+        elif any(
+            other.kind in ("sustained", "growing")
+            and abs(other.frequency_hz - hertz) < 2 * series.rate / samples
+            for other in modes
+        ):
+            mode = replace(mode, status=Status.DEGRADED)
         modes.append(mode)
     return modes
 
@@ -170,7 +177,7 @@ def _kind(damping: float, std: float, method: str) -> str:
     if damping < -max(3 * std, 0.1 * SUSTAINED):
         return "growing"
     least = SUSTAINED if method == "ambient" else min(3 * std, SUSTAINED)
-    return "sustained" if damping < least else method
+    return "sustained" if damping < least and std <= OK_STD else method
 
 
 def _is_harmonic(mode: Mode, stronger: Sequence[Mode]) -> bool:

@@ -125,7 +125,7 @@ def series_of(recording: Recording, seconds: Floats, band: Band, notes: list[str
 def _too_short(seconds: Floats, least_s: float) -> TableError:
     return TableError(
         f"{len(seconds):,} frames in {np.ptp(seconds):.3g} s are too few to show a mode. This band "
-        f"needs {least_s:.2g} s, and a mode three of its own cycles. Give a longer stretch."
+        f"needs {least_s:.2g} s, and a mode several of its own cycles. Give a longer stretch."
     )
 
 

@@ -9,7 +9,7 @@ from mlse.core.arrays import Floats
 from mlse.estimators.modes.cleaning import Series
 
 # In samples, of which there are about four to a cycle of the band's highest frequency.
-LONGEST = 300
+_LONGEST = 300
 _SHORTEST = 100
 _COMPARED = 30
 _SETTLING = 6
@@ -69,7 +69,7 @@ def strongest_event(series: Series) -> Event | None:
         return None
     elif peak >= len(power) - 2 * _COMPARED:
         # An oscillation that grows until the recording ends is a free response too.
-        return Event(None, *between_jumps(series, max(len(power) - LONGEST, 0)))
+        return Event(None, *between_jumps(series, max(len(power) - _LONGEST, 0)))
     elif peak < 2 * _COMPARED:
         onset, floor = None, float(np.quantile(after[:-_COMPARED], 0.1))
     else:
@@ -79,17 +79,17 @@ def strongest_event(series: Series) -> Event | None:
         start = max(start, onset + _SETTLING)
     quiet = np.flatnonzero(after[start + _SHORTEST : stop] < 1.2 * floor + _SPENT * after[peak])
     stop = min(
-        stop, start + LONGEST, start + _SHORTEST + quiet[0] + _COMPARED if len(quiet) else stop
+        stop, start + _LONGEST, start + _SHORTEST + quiet[0] + _COMPARED if len(quiet) else stop
     )
     return Event(onset, start, int(stop))
 
 
 def between_jumps(series: Series, first: int) -> tuple[int, int]:
     """The first stretch of some length, from ``first`` on, with no switching and no gap."""
-    jumps = series.jumps[first : first + 2 * LONGEST]
+    jumps = series.jumps[first : first + 2 * _LONGEST]
     usual = ndimage.median_filter(jumps, 15, mode="mirror")
     sharp = np.flatnonzero((jumps > 25 * usual) & (jumps > 1e-3 * jumps.max()))
-    silent = np.flatnonzero(series.missing[first : first + 2 * LONGEST].all(axis=1))
+    silent = np.flatnonzero(series.missing[first : first + 2 * _LONGEST].all(axis=1))
     breaks = np.union1d(sharp, silent)
     starts, stops = np.r_[0, breaks + _SETTLING], np.r_[breaks - _SETTLING, len(jumps)]
     chosen = np.minimum(stops - starts, _SHORTEST).argmax()

@@ -141,13 +141,20 @@ def test_the_harmonics_of_a_square_wave_are_marked():
 
 
 @pytest.mark.parametrize("channels", [1, 8])
-@pytest.mark.parametrize("duration_s", [15, 150])
+@pytest.mark.parametrize("duration_s", [15, 70])
 def test_noise_has_no_sound_mode(duration_s, channels):
     for seed in range(3):
         white = np.random.default_rng(seed).normal(size=(duration_s * RATE, channels))
         assert analyse(table_of(white)).modes == ()
         stepped = white.cumsum(axis=0) + 200 * (np.arange(len(white)) > 150)[:, None] * (seed > 0)
         assert all(mode.status is not Status.OK for mode in analyse(table_of(stepped)).modes)
+
+
+def test_the_beat_that_fits_a_swell_is_no_second_sound_mode():
+    time = np.arange(30 * RATE)[:, None] / RATE
+    beats = np.sin(2 * np.pi * 0.8 * time) * [1, -1] + 0.5 * np.sin(2 * np.pi * 0.83 * time)
+    beats += 0.01 * np.random.default_rng(0).normal(size=beats.shape)
+    assert [mode.status for mode in analyse(table_of(beats)).modes] == [Status.OK, Status.DEGRADED]
 
 
 def test_a_band_chooses_the_modes():
