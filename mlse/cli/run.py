@@ -10,7 +10,7 @@ import mlse
 from mlse.cli.options import Assignments, Config, Jobs, Seed, jobs_of, settings_of
 from mlse.cli.progress import showing_progress
 from mlse.cli.streams import say
-from mlse.cli.summaries import say_simulation, say_scores
+from mlse.cli.summaries import say_scores, say_simulation
 
 
 def run(

@@ -30,16 +30,18 @@ def assemble(study: Study) -> Any:
     system = andes.System(default_config=True, no_output=True)
     system.config.mva, system.config.freq = network.base_mva, network.frequency_hz
     _add_network(system, network)
+    converters = {record.unit: network.units[record.unit].bus for record in study.converters}
     for name, unit in network.units.items():
         slack = {"a0": math.radians(network.buses[unit.bus].va_deg)} if name in study.slacks else {}
         power = {"p0": unit.power.real, "q0": unit.power.imag, "v0": unit.vm_pu}
-        place = {"idx": name, "subidx": _idx(name.partition("-")[2]), "bus": _idx(unit.bus)}
+        # ANDES cannot mix units' ids of text and of digits. A bus has one converter at most.
+        place = {"idx": name, "subidx": 1 if name in converters else "-", "bus": _idx(unit.bus)}
         system.add("Slack" if slack else "PV", **place, **power, **slack, Sn=unit.mva)
         if name in study.devices:
             _add_machine(system, network, name, study.devices[name])
     if study.converters:
         lines = (
-            " ".join([r.unit.replace("-", f" '{r.model}' "), *map(_plain, r.numbers()), "/"])
+            " ".join([converters[r.unit], f"'{r.model}' 1", *map(_plain, r.numbers()), "/"])
             for r in study.converters
         )
         if not read_add(system, io.StringIO("\n".join(lines))):
@@ -48,7 +50,7 @@ def assemble(study: Study) -> Any:
 
 
 def _idx(name: str) -> int | str:
-    """ANDES reads the buses and units of a converter's record as numbers, where they can be."""
+    """ANDES reads the buses that a converter's record names as numbers."""
     return int(name) if name.isdecimal() else name
 
 
@@ -64,19 +66,22 @@ def _add_network(system: Any, network: Network) -> None:
         system.add("Bus", idx=_idx(name), v0=bus.vm_pu, a0=math.radians(bus.va_deg), area=bus.area)
     for load in network.loads:
         system.add("PQ", bus=_idx(load.bus), p0=load.power.real, q0=load.power.imag)
-    for name, shunt in network.shunts.items():
-        system.add("Shunt", bus=_idx(name), g=shunt.real, b=shunt.imag, Sn=base)
+    shunts = list(network.shunts.items())
     for name, branch in network.branches.items():
-        # ANDES has the first shunt behind the tap.
-        first, second = branch.shunts[0] * branch.tap**2, branch.shunts[1]
+        # ANDES's lines have their from end's shunt at both ends, so any more stands at the bus.
+        shared = max(branch.shunts, key=lambda shunt: shunt.imag) if branch.tap == 1 else 0j
+        shunts += [(end, own - shared) for end, own in zip(branch.ends, branch.shunts, strict=True)]
         impedance = branch.impedance or 1j * _LINK_PU
         system.add(
             "Line",
             **{"idx": name, "bus1": _idx(branch.ends[0]), "bus2": _idx(branch.ends[1])},
             **{"r": impedance.real, "x": impedance.imag, "Sn": base},
-            **{"g1": first.real, "b1": first.imag, "g2": second.real, "b2": second.imag},
+            **{"g": 2 * shared.real, "b": 2 * shared.imag},
             **{"tap": branch.tap, "phi": math.radians(branch.shift_deg)},
         )
+    for name, shunt in shunts:
+        if shunt:
+            system.add("Shunt", bus=_idx(name), g=shunt.real, b=shunt.imag, Sn=base)
 
 
 def _add_machine(system: Any, network: Network, name: str, devices: Mapping[Role, Device]) -> None:

@@ -2,7 +2,7 @@
 
 ANDES's own table is not used. It takes the values of ESAC1A, ESST1A, AC8B and IEEET3 in another
 order than PSS/E's, gives GENSAL a q axis that it does not have, and drops most values of SCRX and
-GGOV1.
+GGOV1. Its ESDC1A, EXAC2 and IEEEVC do not start at rest.
 """
 
 import re
@@ -20,7 +20,6 @@ class Role(StrEnum):
     EXCITER = "exciter"
     GOVERNOR = "governor"
     STABILISER = "stabiliser"
-    COMPENSATOR = "compensator"
 
 
 @dataclass(frozen=True)
@@ -94,6 +93,21 @@ def _same(model: str, remark: str = "", *positive: str) -> Callable[[Values, flo
 def _ieeet2(values: Values, mva: float) -> Device:
     """ESAC5A with no lead in its feedback has the same equations."""
     return _same("ESAC5A")(values | {"TF3": 0.0}, mva)
+
+
+def _exac2(values: Values, mva: float) -> Device:
+    """Closing the loop through KB and KH leaves an EXAC1 with a faster exciter."""
+    _positive(values, "KB")
+    loop = 1 + values["KB"] * abs(values["KH"])
+    gain = values["KB"] / loop
+    made = {
+        "KA": values["KA"] * gain,
+        "TE": values["TE"] / loop,
+        "VRMAX": min(values["VAMAX"] * gain, values["VRMAX"]),
+        "VRMIN": max(values["VAMIN"] * gain, values["VRMIN"]),
+    }
+    remark = "is simulated as EXAC1, with the same transfer function and no field current limiter"
+    return _same("EXAC1", remark)(values | made, mva)
 
 
 def _steam(remark: str = "") -> Callable[[Values, float], Device]:
@@ -198,12 +212,13 @@ _MODELS: dict[Role, dict[str, tuple[str, Callable[[Values, float], Device | None
         "IEEET2": (f"TR KA TA VRMAX VRMIN KE TE KF TF1 TF2 {_SATURATION}", _ieeet2),
         "IEEET3": ("TR KA TA VRMAX VRMIN TE KF TF KP KI VBMAX KE", _same("IEEET3")),
         **{name: (_DC.replace("KF", "KF1"), _same(name)) for name in ("IEEEX1", "EXDC2")},
-        **{name: (_DC, _same(name)) for name in ("ESDC1A", "ESDC2A")},
+        "ESDC1A": (_DC, _same("ESDC2A", "is simulated as ESDC2A, whose limits follow the voltage")),
+        "ESDC2A": (_DC, _same("ESDC2A")),
         "EXAC1": (_AC1, _same("EXAC1")),
         "EXAC1A": (_AC1, _same("EXAC1", "is simulated as EXAC1, whose feedback is not from EFD")),
         "EXAC2": (
             f"TR TB TC KA TA VAMAX VAMIN KB VRMAX VRMIN TE KL KH KF TF KC KD KE VLR {_SATURATION}",
-            _same("EXAC2"),
+            _exac2,
         ),
         "EXAC4": (_AC4, _same("EXAC4")),
         "ESAC4A": (_AC4, _same("EXAC4", "is simulated as EXAC4, its earlier form")),
@@ -262,7 +277,6 @@ _MODELS: dict[Role, dict[str, tuple[str, Callable[[Values, float], Device | None
         "STAB1": ("K/T T T1/T3 T3 T2/T4 T4 HLIM", _stab1),
         "PSS2A": (f"{_PSS2} LSMAX LSMIN", _pss2a),
     },
-    Role.COMPENSATOR: {"IEEEVC": ("rc xc", _same("IEEEVC"))},
 }
 
 # The others are known by their family's name, or by the code of a user's model.
@@ -285,10 +299,10 @@ def translate(record: DynamicRecord, mva: float) -> tuple[Role, Device] | None:
                 device = convert(dict(zip(names, numbers, strict=True)), mva)
             except _UnusableError as error:
                 raise record.fault(str(error)) from None
-            return device and (role, device)
+            return (role, device) if device else None
     named = (role for role, family in _FAMILIES.items() if re.match(family, record.model))
     found = next(named, None) if record.user_code is None else _USER_CODES.get(record.user_code)
-    return found and (found, typical(found))
+    return (found, typical(found)) if found else None
 
 
 def is_rotor(record: DynamicRecord) -> bool:

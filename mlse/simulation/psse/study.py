@@ -30,7 +30,6 @@ _NEEDS = {
     Role.EXCITER: Role.MACHINE,
     Role.GOVERNOR: Role.MACHINE,
     Role.STABILISER: Role.EXCITER,
-    Role.COMPENSATOR: Role.EXCITER,
 }
 
 

@@ -73,13 +73,12 @@ def find_unit(recipe: UnitRecipe, dynamics: Path | None, source: str) -> Generat
         elif choice == "typical" or role not in devices:
             devices[role] = TYPICAL[role]
             notes.add(f"The {role} is a typical one, {devices[role].model}", name)
-    for role, device in list(devices.items()):
-        control = role in (Role.STABILISER, Role.COMPENSATOR)
-        if control and Role.EXCITER not in devices:
-            del devices[role]
-        elif device.values.get("busr") or device.values.get("busr2"):
-            devices[role] = Device(device.model, {**device.values, "busr": 0, "busr2": 0})
-            notes.add(f"{device.model} reads the terminals in place of a remote bus", name)
+    stabiliser = devices.pop(Role.STABILISER, None)
+    if stabiliser and Role.EXCITER in devices:
+        local = {**stabiliser.values, "busr": 0, "busr2": 0}
+        devices[Role.STABILISER] = Device(stabiliser.model, local)
+        if stabiliser.values.get("busr") or stabiliser.values.get("busr2"):
+            notes.add("The stabiliser reads the terminals in place of a remote bus", name)
     ordered = {role: devices[role] for role in Role if role in devices}
     return GeneratingUnit(name, recipe.frequency_hz or 60, parameters, ordered, notes.sentences())
 

@@ -18,6 +18,8 @@ def missing_loads(network: Network, buses: Collection[str], source: str) -> list
     voltages = np.array(
         [b.vm_pu * np.exp(1j * np.radians(b.va_deg)) for b in network.buses.values()]
     )
+    if not np.ptp(grid.va_deg):
+        return None  # A flat start.
     ends = np.column_stack([grid.from_bus, grid.to_bus])[grid.closed]
     admittance = grid.admittance[grid.closed]
     flows = voltages[ends] * np.einsum("bij,bj->bi", admittance, voltages[ends]).conj()
