@@ -10,15 +10,19 @@ import typer
 
 import mlse
 from mlse.cli import (
+    convert,
     demo,
     estimate,
     evaluate,
     export,
     inspect,
     listing,
+    modes,
     observability,
+    replay,
     run,
     simulate,
+    stream,
     train,
 )
 from mlse.cli.streams import say, show
@@ -96,8 +100,12 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "export": export.export,
     "run": run.run,
     "estimate": estimate.estimate,
+    "stream": stream.stream,
+    "replay": replay.replay,
+    "modes": modes.modes,
     "observability": observability.observability,
     "inspect": inspect.inspect,
+    "convert": convert.convert,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name)(_guarded(_command))
