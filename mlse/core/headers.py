@@ -34,7 +34,9 @@ def canonical(name: str) -> str:
     if _PLAIN.fullmatch(name):
         return name
     parts = [part.strip() for part in name.translate(_INVISIBLE).split(".")]
-    tidy = ".".join(part if index == 1 else part.lower() for index, part in enumerate(parts))
+    tidy = ".".join(
+        part if index == 1 else part.lower().replace(" ", "_") for index, part in enumerate(parts)
+    )
     return tidy if tidy in _KEYWORDS or parse_column(tidy) else name
 
 

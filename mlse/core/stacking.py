@@ -39,8 +39,15 @@ def stacked(table: pd.DataFrame, positions: Integers) -> tuple[Floats, Booleans]
     return values, odd | np.isinf(values).any(axis=0)
 
 
+def is_fragmented(table: pd.DataFrame) -> bool:
+    """pandas keeps columns that were added one by one apart, until a deep copy joins them."""
+    # Only its internals tell. If they change, such a table is merely slow again.
+    return bool(getattr(getattr(table, "_mgr", None), "nblocks", 0) > 2 * _FEW)
+
+
 def float_block(table: pd.DataFrame, floats: Booleans) -> tuple[Floats, Integers]:
     """The float64 columns, a view where they lie together, and each column's place among them."""
+    table = table.copy() if is_fragmented(table) else table
     found = np.flatnonzero(floats)
     together = len(found) and found[-1] - found[0] + 1 == len(found)
     part = table.iloc[:, int(found[0]) : int(found[-1]) + 1] if together else table.iloc[:, found]

@@ -14,7 +14,7 @@ from mlse.core.errors import TableError, listing
 from mlse.core.headers import CHANNEL, canonical
 from mlse.core.layout import Layout, is_float, layout_of
 from mlse.core.long_form import widen
-from mlse.core.stacking import assembled, float_block, stacked
+from mlse.core.stacking import assembled, float_block, is_fragmented, stacked
 
 ADD_TIME = "Add one, of seconds or ISO 8601 stamps; for a single scan, 0 will do."
 
@@ -97,11 +97,11 @@ def _time_array(time: "pd.Series[Any]") -> NDArray[Any]:
 
 
 def _with_time_column(table: pd.DataFrame) -> tuple[pd.DataFrame, Layout]:
-    """A shallow copy with canonical names, the time in a column, and a plain index."""
+    """A copy, shallow as a rule, with canonical names, the time in a column, and a plain index."""
     if table.columns.nlevels > 1:
         raise TableError("the columns have several levels. Give each one name, like gen.1.vm_pu.")
     layout, index = layout_of(table.columns), table.index
-    table = table.copy(deep=False)
+    table = table.copy(deep=is_fragmented(table))
     if not layout.is_tidy:
         table.columns = pd.Index(layout.labels)
     elif table.columns.name is not None:

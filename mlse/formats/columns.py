@@ -16,6 +16,7 @@ from mlse.core.errors import TableError, listing
 from mlse.core.headers import CHANNEL, VALUE, VALUE_STD, canonical, is_label
 from mlse.core.layout import layout_of
 from mlse.core.recording import Signal
+from mlse.core.stamps import is_date
 from mlse.formats.header_search import CLOCK, DATE_NAMES, NUMBER, Header, name_key, split_bracket
 from mlse.formats.notes import Notes
 from mlse.formats.numbers import is_no_reading
@@ -30,7 +31,7 @@ _PERHAPS_TAGS = re.compile(
     r"(?:pmu|station|device|site|bus|node|account|house(?:hold)?)?(?:id|name)?"
 )
 _VALUES = (VALUE, "val", "reading", "wert", "valeur", "valor")
-_FRACTIONS = ("fracsec", "fracsecs", "fraction", "fos", "fractionofsecond")
+_FRACTIONS = ("fracsec", "fracsecs", "fractionofsecond")
 _SUBSECONDS = {"ms": "ms", "msec": "ms", "millisecond": "ms", "milliseconds": "ms", "usec": "us"}
 _SUBSECONDS |= {"us": "us", "microseconds": "us", "ns": "ns", "nanoseconds": "ns"}
 _INDEX = re.compile(r"|#|unnamed: ?0|index|idx|row|no\.?|nr\.?|__index_level_0__", re.IGNORECASE)
@@ -126,8 +127,9 @@ def check_unit(channel: str, said: str, place: str) -> None:
 
 def _our_names(rows: list[list[str]], time: int, place: str) -> tuple[list[str], dict[int, Signal]]:
     names, signals = list(rows[0]), {}
+    parsed = layout_of(pd.Index(names)).parsed
     for at, name in enumerate(names):
-        if at == time or (len(rows) == 1 and parse_column(name)):
+        if at == time or (len(rows) == 1 and parsed[at]):
             continue
         bare, bracket = split_bracket(name)
         below = [row[at] for row in rows[1:]]
@@ -145,6 +147,10 @@ def _their_names(
 ) -> tuple[list[str], dict[int, Signal]]:
     """Names and signals from rows of points, quantities, units and labels, in any order."""
     width = len(rows[0])
+    rows = [
+        row if i == main else ["" if is_missing(c) else c for c in row]
+        for i, row in enumerate(rows)
+    ]
     if len(rows) == 1:
         return list(rows[0]), dict(enumerate(map(signal_of, rows[0])))
     used = [at for at in range(width) if at != time and any(row[at] for row in rows)]
@@ -160,10 +166,12 @@ def _their_names(
         rest[:] = [row for row in rest if row is not best]
         return best
 
-    rest = list(rows)
+    rest = [row for row in rows if any(row[at] for at in used)] or rows[:1]
+    # Unique names in the top row are kept, even if they are quantities.
+    named = len({rest[0][at] for at in used} - {""}) == len(used)
     units = take(unit_of, rest[1:])
-    quantities = take(lambda cell: is_quantity(cell) or cell.upper() in ("VA", "IA"), rest)
-    if not any(quantities) and main and rows[main] in rest:
+    quantities = take(lambda cell: is_quantity(cell) or cell.upper() in ("VA", "IA"), rest[named:])
+    if not any(quantities) and main and rows[main] in rest[1:]:
         rest.remove(quantities := rows[main])
     points = list(rest.pop(0)) if rest else [""] * width
     if any(quantities):
@@ -198,6 +206,11 @@ def _place(columns: Columns, at: int, cells: list[str], times: list[str], notes:
         notes.say(f"Column {at + 1} numbers the rows, and is left out.")
         columns.names[at] = ""
         return False
+    if name and re.sub(r"\.\d+$", "", name) == columns.time_words[0] and cells != times:
+        raise TableError(
+            f"the column {name!r} appears twice, with different times. Export the signals at "
+            "common times, or in the long form, with the columns time, tag and value."
+        )
     if columns.date is None and key in DATE_NAMES and _is_time_of_day(times, cells):
         columns.date = at
         return False
@@ -216,7 +229,7 @@ def _place(columns: Columns, at: int, cells: list[str], times: list[str], notes:
 def _is_time_of_day(times: list[str], dates: list[str]) -> bool:
     if NUMBER.fullmatch(dates[0]) and re.fullmatch(r"\d{5}(?:[.,]0*)?", dates[0]):
         return all(re.fullmatch(r"0|0?[.,]\d+|\d[.,]?\d*[eE]-\d+", time) for time in times)
-    return bool(CLOCK.match(times[0]))
+    return bool(CLOCK.match(times[0])) and is_date(dates[0])
 
 
 def _make_unique(columns: Columns, theirs: dict[int, list[str]], notes: Notes) -> None:
@@ -271,6 +284,8 @@ def _find_long_form(
     if tag is None or not merit(tag):
         return
     columns.tag = tag
+    if keys[tag] != CHANNEL or value is None:
+        notes.say(f"The rows are readings, and give a column for each {columns.names[tag]!r}.")
     for role, spellings in {
         VALUE_STD: (VALUE_STD,) if value is not None else (),
         "unit": ("unit", "units", "uom", "engunits"),

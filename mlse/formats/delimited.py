@@ -17,6 +17,7 @@ from mlse.formats.columns import Columns, plan_columns
 from mlse.formats.decimals import DecimalMark
 from mlse.formats.header_search import (
     HEADER_WITHIN,
+    MOST_HEADER_ROWS,
     NUMBER,
     Header,
     Rows,
@@ -37,7 +38,7 @@ NO_ROWS = "the table has a header but no rows."
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINE_END = re.compile(rb"\r\r\n|\r\n|\r|\n")
-_TOP_BYTES = 1 << 20
+_LONG_LINE = 20_000
 _TAIL_BYTES = 1 << 18
 _SAMPLE_CELLS = 20_000
 
@@ -271,6 +272,7 @@ def _splitter(lines: list[str], delimiter: str) -> Rows:
             found = _split(line, iter(lines[position + 1 :]), delimiter)
         except csv.Error:
             return []
+        check_columns(len(found))
         found = [cell.replace(UNIT, "").strip() for cell in found]
         is_remark = line is not lines[position] and (len(found) < 2 or NUMBER.fullmatch(found[1]))
         if "'" in line:
@@ -299,20 +301,20 @@ def top_lines(chunks: Iterator[bytes], kept: list[bytes]) -> tuple[list[str], li
     """Enough lines for titles, header and first rows, and the byte at which each ends."""
     lines: list[str] = []
     ends: list[int] = []
-    offset = filled = 0
+    offset = filled = long = 0
     for data in chunks:
         kept.append(data)
         start = 0
         while start < len(data):
             if filled > HEADER_WITHIN + SAMPLE_ROWS + 10 or len(lines) > 100_000:
                 return lines, ends
-            if filled > 20 and offset + start > _TOP_BYTES:
+            if long > MOST_HEADER_ROWS + 2:
                 return lines, ends
             match = _LINE_END.search(data, start)
             stop, end = match.span() if match else (len(data), len(data))
             lines.append(decode_narrow(data[start:stop]))
             ends.append(offset + end)
-            start, filled = end, filled + (stop > start)
+            start, filled, long = end, filled + (stop > start), long + (stop - start > _LONG_LINE)
         offset += len(data)
     return lines, ends
 

@@ -1,10 +1,10 @@
 """Which rows at the top of a table are its header, and which column holds the time."""
 
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from mlse.core.cells import is_missing
 from mlse.core.channels import TIME, parse_column
 from mlse.core.errors import listing, suggestion
 from mlse.core.headers import canonical, is_long
@@ -16,6 +16,8 @@ from mlse.formats.signals import is_quantity, split_unit, unit_of
 HEADER_WITHIN = 200
 """How many lines of titles and comments may stand above the header."""
 MOST_HEADER_ROWS = 8
+_SEARCHED = 300
+_MOST_TRIED = 30
 
 CLOCK = re.compile(r"\d{1,2}:\d\d(?::\d\d)?(?:[.,:]\d+)?\s?(?:[AP]\.?M\.?)?", re.IGNORECASE)
 NUMBER = re.compile(
@@ -51,7 +53,7 @@ class Header(NamedTuple):
 
     @property
     def merit(self) -> tuple[bool, bool, int]:
-        return self.is_ours, self.fits, _filled(self.rows[self.main])
+        return self.is_ours, self.fits, max(map(_filled, self.rows))
 
 
 def name_key(name: str) -> str:
@@ -63,7 +65,12 @@ def name_key(name: str) -> str:
 def find_header(rows: Rows, count: int, wanted: str | None) -> Header | None:
     """The best header among ``count`` rows. ``wanted`` is the name of the time's column."""
     best: Header | None = None
-    for position in range(min(count, HEADER_WITHIN + 1)):
+    timed = (
+        position
+        for position in range(min(count, HEADER_WITHIN + 1))
+        if len(rows(position)) > 1 and time_column(rows(position), (), wanted) is not None
+    )
+    for position in itertools.islice(timed, _MOST_TRIED):
         found = _header_at(rows, count, position, wanted)
         if found and (best is None or found.merit > best.merit):
             best = found
@@ -95,19 +102,22 @@ def time_column(names: Sequence[str], data: Sequence[str], wanted: str | None) -
     """The likeliest column by its name and, where there is one, by the first row of ``data``."""
     if wanted is not None:
         for tidy in (str.strip, lambda name: " ".join(name.lower().split()), name_key):
-            if tidy(wanted) in (tidied := list(map(tidy, names))):
-                return tidied.index(tidy(wanted))
-        return None
+            key = tidy(wanted)
+            if found := [at for at in _ends(len(names)) if key and tidy(names[at]) == key]:
+                return found[0]
+        return names.index(wanted) if wanted in names else None
     if TIME in names:
         return names.index(TIME)
     ranked = []
-    for position, name in enumerate(names):
-        if (rank := _rank(name)) is not None:
+    for position in _ends(len(names)):
+        if (rank := _rank(name := names[position])) is not None:
             cell = data[position] if position < len(data) else ""
             stamped = _is_stamp(cell) or bool(CLOCK.fullmatch(cell))
             if rank < 2 or not data or stamped or (rank < 4 and NUMBER.fullmatch(cell)):
-                ranked.append((rank > 1 and not stamped, rank, position))
-    return min(ranked)[2] if ranked else None
+                # Beside a column of clock times, the date is only a part of the time.
+                is_day = ":" not in cell and name_key(name) in DATE_NAMES
+                ranked.append((rank > 1 and not stamped, is_day, rank, position))
+    return min(ranked)[-1] if ranked else None
 
 
 def why_no_header(splits: Sequence[Rows], count: int, wanted: str | None, word: str) -> str:
@@ -140,6 +150,11 @@ def why_no_header(splits: Sequence[Rows], count: int, wanted: str | None, word: 
     return f"{word} {position + 1}: {cause} If the time has another name, give {flag}."
 
 
+def _ends(width: int) -> list[int]:
+    """Of a very wide row only the ends are searched, or a file of words would take minutes."""
+    return [*range(min(width, _SEARCHED)), *range(max(_SEARCHED, width - 10), width)]
+
+
 def _rank(name: str) -> int | None:
     if not name or name[0].isdigit() or name[0] in "-+" or parse_column(name):
         return None
@@ -164,7 +179,9 @@ def _is_stamp(cell: str) -> bool:
 
 
 def names_channel(names: Sequence[str]) -> bool:
-    return any(parse_column(canonical(split_bracket(n)[0])) for n in names if n.count(".") > 1)
+    return any(
+        parse_column(canonical(split_bracket(n)[0])) for n in names[:20_000] if n.count(".") > 1
+    )
 
 
 def split_bracket(name: str) -> tuple[str, str]:
@@ -175,7 +192,9 @@ def split_bracket(name: str) -> tuple[str, str]:
 
 def _header_at(rows: Rows, count: int, position: int, wanted: str | None) -> Header | None:
     names = rows(position)
-    if _filled(names) < 2 or (time := time_column(names, (), wanted)) is None:
+    # pandas names the time in a row of its own, below the levels of its columns.
+    alone = _filled(names) == 1 and len(names) > 1 and position and _filled(rows(position - 1)) > 1
+    if (_filled(names) < 2 and not alone) or (time := time_column(names, (), wanted)) is None:
         return None
     is_ours = names_channel(names)
     positions, data = [position], []
@@ -206,10 +225,11 @@ def _header_at(rows: Rows, count: int, position: int, wanted: str | None) -> Hea
         above = rows(positions[0] - 1)
         if not any(above[1:]) or len(above) > len(names):
             break
-        timed = time_column(above, (), wanted) == time and len(above) == len(names)
-        if not _repeats([rows(each) for each in positions[: main + 1]]) and not (
-            timed and not any(map(NUMBER.fullmatch, above)) and all(map(is_quantity, names[1:3]))
-        ):
+        begins = time_column(above, (), wanted) == time and len(above) == len(names)
+        begins = (
+            begins and all(map(is_quantity, names[1:3])) and not any(map(NUMBER.fullmatch, above))
+        )
+        if not (begins or (alone and not main) or _repeats(list(map(rows, positions[: main + 1])))):
             break
         positions.insert(0, positions[0] - 1)
         main += 1
@@ -229,6 +249,6 @@ def _is_heading(cells: list[str], time: int) -> bool:
     stamp = cells[time] if time < len(cells) else ""
     if _SERIAL_ZERO.search(stamp) and _is_stamp(stamp):
         stamp = ""
-    if re.search(r"\d\d", stamp) or NUMBER.fullmatch(stamp) or any(map(NUMBER.fullmatch, cells)):
-        return False
-    return not all(map(is_missing, cells))
+    return not re.search(r"\d\d", stamp) and not any(
+        map(NUMBER.fullmatch, [stamp, *cells[:_SEARCHED]])
+    )

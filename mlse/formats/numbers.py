@@ -37,7 +37,7 @@ class Block(NamedTuple):
     at: Integers
     text: pa.Array
     """The trimmed cells of the columns ``at``, column after column: there may be 100,000."""
-    typed: Mapping[int, pa.Array | pa.ChunkedArray] = {}
+    typed: Mapping[int, pa.ChunkedArray] = {}
 
 
 class Cells(NamedTuple):
@@ -78,7 +78,9 @@ class Converter:
     def cells(self, block: Block, notes: Notes) -> Cells:
         columns, rows = self._columns, len(block.lines)
         others = {
-            at: _whole(array) for at, array in block.typed.items() if not self._is_float(at, array)
+            at: array.combine_chunks()
+            for at, array in block.typed.items()
+            if not self._is_float(at, array)
         }
         floats = {at: array for at, array in block.typed.items() if at not in others}
         counted, written = self._written(block)
@@ -110,14 +112,16 @@ class Converter:
             return Cells(block.lines, found, values.reshape(-1, rows), others, self._word)
         numbers = np.empty((len(found), rows))
         numbers[np.searchsorted(found, counted[~stays])] = values.reshape(-1, rows)[~stays]
-        for row, array in zip(
-            np.searchsorted(found, list(floats)).tolist(), floats.values(), strict=True
-        ):
-            chunks = array.chunks if isinstance(array, pa.ChunkedArray) else [array]
-            np.concatenate([c.to_numpy(zero_copy_only=False) for c in chunks], out=numbers[row])
+        places, arrays = np.searchsorted(found, list(floats)), list(floats.values())
+        if len(arrays) > rows:
+            numbers[places] = _side_by_side(arrays).reshape(-1, rows)
+        else:
+            for place, array in zip(places, arrays, strict=True):
+                chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in array.chunks]
+                np.concatenate(chunks, out=numbers[place])
         return Cells(block.lines, found, numbers, others, self._word)
 
-    def _is_float(self, at: int, array: pa.Array) -> bool:
+    def _is_float(self, at: int, array: pa.ChunkedArray) -> bool:
         kind = array.type
         return bool(self._columns.numeric[at]) and (
             pa.types.is_floating(kind) or pa.types.is_integer(kind)
@@ -172,5 +176,10 @@ class Converter:
         )
 
 
-def _whole(array: pa.Array | pa.ChunkedArray) -> pa.Array:
-    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+def _side_by_side(arrays: list[pa.ChunkedArray]) -> Floats:
+    """Many short columns are converted in one go."""
+    wanted = pa.float64()
+    floats = (array if array.type == wanted else array.cast(wanted, safe=False) for array in arrays)
+    return np.asarray(
+        pa.concat_arrays([c for array in floats for c in array.chunks]).to_numpy(False)
+    )

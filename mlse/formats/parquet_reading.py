@@ -1,17 +1,18 @@
 """A Parquet file as blocks of cells."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from mlse.core.channels import parse_column
 from mlse.core.errors import TableError
-from mlse.core.layout import WIDE
+from mlse.core.layout import WIDE, layout_of
 from mlse.formats.columns import plan_columns
 from mlse.formats.decimals import DecimalMark
 from mlse.formats.delimited import NO_ROWS, sample_rows
@@ -27,6 +28,7 @@ from mlse.formats.numbers import Block
 from mlse.formats.read_options import ReadOptions
 from mlse.formats.table_limits import check_columns, check_expansion, check_whole
 
+_FLOAT = pa.float64().id
 _TEXT = (pa.string(), pa.large_string())
 
 
@@ -48,8 +50,8 @@ class Parquet:
             count = min(len(table), sample_rows(len(names)))
             # Only the user's own columns are judged by their cells.
             cells = [
-                ["0"] * count if parse_column(name) else _shown(table.column(at).slice(0, count))
-                for at, name in enumerate(names)
+                ["0"] * count if parsed else _shown(table.column(at).slice(0, count))
+                for at, parsed in enumerate(layout_of(pd.Index(names)).parsed)
             ]
         rows = [names, *map(list, zip(*cells, strict=True))]
         time = time_column(names, rows[1], options.time_column)
@@ -79,24 +81,34 @@ class Parquet:
             yield block
 
     def _block(self, table: pa.Table, start: int) -> Block:
-        columns, typed, text = self.columns, {}, {}
+        columns, kinds, typed, text = self.columns, [kind.id for kind in table.schema.types], {}, {}
         for at, cells in enumerate(table.columns):
             if not columns.names[at]:
+                continue
+            if kinds[at] == _FLOAT:
+                typed[at] = cells
                 continue
             if cells.type == pa.bool_() and columns.numeric[at]:
                 cells = cells.cast(pa.float64())
             if cells.type in _TEXT or pa.types.is_decimal(cells.type) or cells.type == pa.null():
-                cells = cells.cast(pa.large_string()).combine_chunks()
+                cells = cells.cast(pa.large_string())
                 cells.validate(full=True)
                 if columns.numeric[at] or columns.binding[at] or at in (columns.time, columns.tag):
-                    text[at] = pc.utf8_trim_whitespace(cells.fill_null(""))
+                    text[at] = pc.utf8_trim_whitespace(cells.fill_null("")).combine_chunks()
                     continue
             typed[at] = cells
         flat = pa.concat_arrays([pa.array([], pa.large_string()), *text.values()])
         return Block(np.arange(start, start + len(table)), np.fromiter(text, np.int64), flat, typed)
 
     def _opened(self, file: BinaryIO) -> pq.ParquetFile:
-        found = pq.ParquetFile(file)
+        opened = functools.partial(
+            pq.ParquetFile,
+            file,
+            buffer_size=1 << 16 if self._size else 0,
+            pre_buffer=False,
+            page_checksum_verification=True,
+        )
+        found = opened()
         metadata = found.metadata
         check_columns(metadata.num_columns)
         stored = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
@@ -105,19 +117,11 @@ class Parquet:
         check_whole(0 if self._size else size)
         schema = found.schema_arrow
         # Left coded, one long word that fills a million rows can be measured before it is copied.
-        words = [
-            name for name, kind in zip(schema.names, schema.types, strict=True) if kind in _TEXT
-        ]
+        ids = {kind.id for kind in _TEXT}
+        words = [field.name for field in schema if field.type.id in ids]
         stated = (schema.pandas_metadata or {}).get("index_columns", [])
         self._ranges = [index for index in stated if isinstance(index, dict) and index["name"]]
-        return pq.ParquetFile(
-            file,
-            metadata=metadata,
-            read_dictionary=words,
-            buffer_size=1 << 16 if self._size else 0,
-            pre_buffer=False,
-            page_checksum_verification=True,
-        )
+        return opened(metadata=metadata, read_dictionary=words) if words else found
 
     def _tables(self) -> Iterator[pa.Table]:
         width, done = self._file.metadata.num_columns, 0

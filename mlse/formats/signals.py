@@ -66,13 +66,14 @@ _NOT_THE_QUANTITY = frozenset(
     {"dev", "deviation", "delta", "error", "std", "factor", "imag", "imaginary", "im", "re"}
     | {"status", "quality", "flag", "flags"}
 )
-_CODE = re.compile(r"([vui])(a|b|c|l[123]|pos|neg|[p012])?(m|mag|a|ang)?")
+_CODE = re.compile(r"([vui])(a|b|c|l[123]|pos|neg|ph|[p012])?(m|mag|a|ang)?")
 """Such as VM, IA, V1, VPM and VAang."""
 _TOKEN = re.compile(
     r"(?i:df/dt|rocof|[kmg]?(?:varh|vars?|wh|hz)\b)|[A-Z]?[a-z]+\d*|[A-Z]+(?![a-z])\d*|\d+"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _LAST_WORD = re.compile(r"(?:^|\s+in\s+|\s*[,_.:]\s*|\s+/?\s*)([^\s,_.:]+)$")
+_LABELLED = re.compile(r"(|.*[ :._])([VI][ABC012][A-Z0-9]*)[ :._]+((?i:mag|magnitude|ang|angle))")
 _EDGES = " \t_.:,;/-"
 
 
@@ -109,7 +110,16 @@ def signal_of(name: str, unit: str = "", point: str = "") -> Signal:
     tokens = list(_TOKEN.finditer(text))
     words = [token[0].lower().replace("/", "") for token in tokens]
     start, end = _description(words)
+    if not start and 0 < end < len(words) and text[tokens[end - 1].end()].isalnum():
+        end = 0
     said, is_angle, phase = _meaning(words[start:end], unit)
+    if said is None and (label := _LABELLED.fullmatch(text)):
+        # A relay's own name for a phasor, like V1LPM, begins with its quantity.
+        kind = signal_of(f"{label[2][0]} {label[3]}", unit)
+        point = point or label[1].strip(_EDGES)
+        return replace(
+            kind, point=point, phasor=f"{point} {label[2]}".strip() if kind.phasor else ""
+        )
     if start == end:
         own = text
     else:
@@ -136,6 +146,22 @@ def signal_of(name: str, unit: str = "", point: str = "") -> Signal:
 def paired(signals: Mapping[str, Signal]) -> dict[str, Signal]:
     """The signals that say anything, each phasor's name kept to one magnitude and one angle."""
     signals = {name: _beside_magnitude(name, signals) for name in signals}
+    magnitudes: dict[str, list[Signal]] = {}
+    for signal in signals.values():
+        if signal.quantity in _ANGLES:
+            magnitudes.setdefault(signal.point, []).append(signal)
+    angled = {s.phasor for s in signals.values() if s.quantity in _ANGLES.values()}
+    for name, signal in signals.items():
+        # A bare "Angle" belongs to its point's only magnitude.
+        only, *more = magnitudes.get(signal.point, [Signal()])
+        bare = signal.quantity is None and signal.unit in ("deg", "rad") and not more
+        if (
+            bare
+            and only.quantity in _ANGLES
+            and only.phasor not in angled
+            and _is_bare_angle(name, signal)
+        ):
+            signals[name] = replace(only, quantity=_ANGLES[only.quantity], unit=signal.unit)
     found: dict[str, Signal] = {}
     sharing: dict[tuple[str, Quantity | None], int] = {}
     for signal in signals.values():
@@ -148,6 +174,12 @@ def paired(signals: Mapping[str, Signal]) -> dict[str, Signal]:
         if signal != Signal():
             found[name] = signal
     return found
+
+
+def _is_bare_angle(name: str, signal: Signal) -> bool:
+    """Not, for one, a rotor's."""
+    words = set(re.findall("[a-z]+", split_unit(name)[0].replace(signal.point, "", 1).lower()))
+    return bool(words) and words <= _ANGLE | {"phase"}
 
 
 def _beside_magnitude(name: str, signals: Mapping[str, Signal]) -> Signal:

@@ -43,7 +43,7 @@ from mlse.formats.table_writing import FORMULA
 from mlse.formats.text import line_chunks
 from mlse.formats.timeline import Timeline
 
-PART_BYTES = 16 << 20
+PART_BYTES = 8 << 20
 
 GZIP = b"\x1f\x8b"
 PARQUET = b"PAR1"

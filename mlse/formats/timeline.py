@@ -7,6 +7,7 @@ from datetime import tzinfo
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -27,7 +28,7 @@ from mlse.core.stamps import (
     typed_stamps,
 )
 from mlse.formats.columns import Columns
-from mlse.formats.header_search import CLOCK, split_bracket
+from mlse.formats.header_search import CLOCK, DATE_NAMES, name_key, split_bracket
 from mlse.formats.local_time import LocalTime, Wall
 from mlse.formats.notes import Notes
 from mlse.formats.numbers import Cells
@@ -51,6 +52,8 @@ _TIME_BASES = (10**3, 10**6, 2**24 - 1, 10**9)
 _COMPACT = re.compile(
     r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d(?:\.\d+)?)?)?"
 )
+_DURATION = re.compile(r"[0-9]{1,4} days [0-2][0-9]:[0-5][0-9]:[0-5][0-9](?:\.[0-9]{1,9})?")
+"""As pandas writes one."""
 _SPELLED = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
 _UNIT_OPTION = option("time_unit", "s, ms, us, ns or excel")
 _STEPS_SEEN = 200
@@ -118,6 +121,10 @@ class Timeline:
                 ) from None
         elif columns.counts_time and not self._is_compact():
             found = self._counted(column, cells)
+        elif _DURATION.fullmatch(columns.first_time):
+            text = self._text(cells)
+            self._check(matches(text, _DURATION.pattern), cells, text)
+            found = pd.to_timedelta(text.to_pandas()).to_numpy() / np.timedelta64(1, "s")
         elif columns.date is None and CLOCK.fullmatch(columns.first_time):
             found = self._since_midnight(self._text(cells), cells)
         else:
@@ -201,7 +208,7 @@ class Timeline:
             return self._serial(days + values, cells, column)
         if self._unit is None:
             given = self._options.time_unit if self._columns.fraction is None else "s"
-            self._unit = given or self._unit_of(values[:_STEPS_SEEN], cells)
+            self._unit = given or self._unit_of(float(values[0]), cells)
             if self._unit == "excel":
                 self._is_epoch = values[0] >= 366
             else:
@@ -233,7 +240,7 @@ class Timeline:
         ns = np.rint((days - self._excel_zero) * (DAY // 10**6)).astype(np.int64) * 10**6
         return Stamps(ns, np.zeros(len(ns), np.bool_), np.ones(len(ns), np.bool_))
 
-    def _unit_of(self, values: Floats, cells: Cells) -> str:
+    def _unit_of(self, start: float, cells: Cells) -> str:
         """What plain numbers count, from the header or else from their size and steps."""
         name, *below = self._columns.time_words
         for unit in (split_unit(name)[1], *map(unit_of, below)):
@@ -241,7 +248,6 @@ class Timeline:
                 if unit != "s":
                     self._notes.say(f"The time counts {unit}, as its header says.")
                 return unit
-        start = float(values[0])
         where = f"{cells.place(0)}, column 'time': {self._columns.first_time[:40]}"
         if start >= MOST_SECONDS:
             for unit in ("ms", "us", "ns"):
@@ -249,20 +255,29 @@ class Timeline:
                     self._notes.say(f"The time is read as {unit} since 1970, from its size.")
                     return unit
             raise TableError(f"{where} is too large to be seconds. Give {_UNIT_OPTION}.")
+        is_dated = name_key(name) in DATE_NAMES or bool(
+            re.search("date|excel|serial", name.lower())
+        )
         if not _RECENT_DAYS[0] < start < _RECENT_DAYS[1]:
+            if is_dated and start < _RECENT_S[0]:
+                raise TableError(
+                    f"{where} is no date. Put the whole time in one column, or say what this one "
+                    f"counts with {_UNIT_OPTION}."
+                )
             return "s"
-        steps = np.diff(np.unique(values))
+        steps = np.diff(self._first_counts())
         step = float(np.quantile(steps, 0.5, method="lower")) if len(steps) else start % 1 or 1
-        usual = np.abs(step * 86_400 / _USUAL_STEPS_S - 1).min() < 0.005
-        if (len(steps) and (step < 1e-4 or usual)) or re.search("dat|excel|serial", name.lower()):
+        as_rate = len(steps) > 0 and abs(1 / step - round(1 / step)) < 0.02
+        as_seconds = step >= 1 or as_rate or abs(step * 1e3 - round(step * 1e3)) < 1e-3
+        usual = step < 1e-4 or np.abs(step * 86_400 / _USUAL_STEPS_S - 1).min() < 0.005
+        minutes = abs(step * 1440 - round(step * 1440)) < 2e-4 and not as_seconds
+        if is_dated or (len(steps) and (usual or minutes)):
             self._notes.say(
                 "The time is read as a spreadsheet's serial days, from its size and steps. "
                 f"If it is seconds, give {option('time_unit', 's')}."
             )
             return "excel"
-        round_ms = abs(step * 1e3 - round(step * 1e3)) < 1e-3
-        whole_rate = len(steps) and abs(1 / step - round(1 / step)) < 0.02
-        if step < 1 and not round_ms and not whole_rate:
+        if not as_seconds:
             raise TableError(
                 f"{where} could be seconds or a spreadsheet's serial day. "
                 f"Give {option('time_unit', 's or excel')}."
@@ -272,6 +287,15 @@ class Timeline:
             f"{option('time_unit', 'excel')}."
         )
         return "s"
+
+    def _first_counts(self) -> Floats:
+        """The first distinct times, sorted. In the long form many rows share each."""
+        found = np.empty(0)
+        for piece in self._survey():
+            counts = self._floats(piece.others[self._columns.time], piece)
+            if len(found := pd.unique(np.append(found, counts))) >= _STEPS_SEEN:
+                break
+        return np.sort(found[:_STEPS_SEEN])
 
     def _with_fraction(self, found: Floats | Stamps, cells: Cells) -> Floats | Stamps:
         """Whole seconds and a count within the second, as in C37.118's SOC and FRACSEC."""
@@ -291,7 +315,7 @@ class Timeline:
         ns = np.rint(counts * (SECOND / self._base)).astype(np.int64)
         if isinstance(found, Stamps):
             return found._replace(ns=found.ns + ns)
-        if not 1e8 <= float(self._columns.first_time.replace(",", ".").partition(":")[0]) < 9e9:
+        if not re.fullmatch(r"\d{9,10}(?:[.,]0*)?|\d[.\d]*[eE]\+?0?[89]", self._columns.first_time):
             return found + ns / SECOND
         self._check(np.abs(found) < 9e9, cells, cells.others[self._columns.time])
         return _in_utc(found.astype(np.int64) * SECOND + ns)

@@ -77,6 +77,10 @@ def test_counts_keep_every_digit(read):
 
 def test_the_time_may_take_two_columns(read):
     assert times(read("25/03/2026;13:05:07.02", name="Date;Time")) == [MOMENT]
+    start = read("2026-03-25;13:00;13:14", name="DATE;START TIME;END TIME")
+    assert times(start) == [MOMENT.floor("h")]
+    with pytest.raises(TableError, match="25 is no date"):
+        read("2026;3;25", name="Year;Month;Day")
     assert times(read("46106;0.545220138889", name="Date;Time")) == [MOMENT]
     assert times(read("1774443907;0.02", name="SOC;FRACSEC")) == [MOMENT]
     for base in (10**6, 2**24 - 1):

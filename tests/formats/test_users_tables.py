@@ -67,6 +67,7 @@ def test_several_header_rows_give_names_and_signals(read, text):
         ("G1 VMag", Signal(Quantity.VOLTAGE, "", "G1", "G1 V")),
         ("VA_kV", Signal(Quantity.VOLTAGE, "kV", "", "VA", "A")),
         ("Freq deviation (Hz)", Signal(None, "Hz", "deviation")),
+        ("S1:V1LPM:Angle", Signal(Quantity.VOLTAGE_ANGLE, "", "S1", "S1 V1LPM")),
         ("notes", Signal()),
     ],
 )
@@ -82,6 +83,29 @@ def test_our_own_names_tell_their_signals(read):
         ),
         "bus.1.f_hz": Signal(Quantity.FREQUENCY, "Hz", "bus.1"),
     }
+
+
+def test_pandas_levels_are_header_rows(read):
+    names = pd.MultiIndex.from_product([["A", "B"], ["F", "VM", "VA"]])
+    found = read(pd.DataFrame(60.0, pd.Index([0.5, 1.5], name="time"), names).to_csv())
+    assert found.table["time"].tolist() == [0.5, 1.5]
+    assert found.signals["B VA"] == Signal(Quantity.VOLTAGE_ANGLE, "", "B", "B V")
+
+
+def test_a_bare_angle_is_that_of_the_only_magnitude(read):
+    found = read("t,B1 Voltage (kV),B1 Angle (deg),B1 Rotor Angle (deg)\n0,1,2,3\n").signals
+    assert found["B1 Angle (deg)"] == Signal(Quantity.VOLTAGE_ANGLE, "deg", "B1", "B1 V")
+    assert found["B1 Rotor Angle (deg)"].quantity is None
+
+
+def test_a_row_of_descriptions_changes_no_name(read):
+    found = read("Time,F (Hz),P (MW)\n-,grid,-\n0,50,1\n")
+    assert list(found.table) == ["time", "F (Hz)", "P (MW)"]
+
+
+def test_signals_with_times_of_their_own_are_not_put_in_one_row(read):
+    with pytest.raises(TableError, match="appears twice, with different times"):
+        read("Timestamp,a,Timestamp,b\n0,1,0.5,2\n1,1,1.5,2\n")
 
 
 def test_zero_is_a_reading_of_a_deviation(read):

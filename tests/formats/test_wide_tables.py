@@ -79,6 +79,17 @@ def test_columns_follow_their_names_when_those_change(table):
     np.testing.assert_array_equal(columns(table, asked).T, [[np.nan] * 3, expected])
 
 
+@pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
+def test_a_table_built_column_by_column_gives_the_same(table):
+    built = pd.DataFrame({"time": pd.date_range("2024", periods=3), "note": "a"})
+    for name in CHANNELS[:80]:
+        built[name] = table[name]
+    before = built.copy()
+    found = columns(as_table(built), tuple(CHANNELS[:80]))
+    np.testing.assert_array_equal(found, table[CHANNELS[:80]])
+    assert_frame_equal(built, before)
+
+
 def test_what_columns_gives_is_no_view(table):
     before = table.copy()
     columns(table, tuple(table.columns))[:] = 0.0
