@@ -229,7 +229,7 @@ def _place(columns: Columns, at: int, cells: list[str], times: list[str], notes:
 def _is_time_of_day(times: list[str], dates: list[str]) -> bool:
     if NUMBER.fullmatch(dates[0]) and re.fullmatch(r"\d{5}(?:[.,]0*)?", dates[0]):
         return all(re.fullmatch(r"0|0?[.,]\d+|\d[.,]?\d*[eE]-\d+", time) for time in times)
-    return bool(CLOCK.match(times[0])) and is_date(dates[0])
+    return bool(CLOCK.match(times[0])) and any(map(is_date, dates[:20]))
 
 
 def _make_unique(columns: Columns, theirs: dict[int, list[str]], notes: Notes) -> None:

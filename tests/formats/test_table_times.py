@@ -77,6 +77,8 @@ def test_counts_keep_every_digit(read):
 
 def test_the_time_may_take_two_columns(read):
     assert times(read("25/03/2026;13:05:07.02", name="Date;Time")) == [MOMENT]
+    with pytest.raises(TableError, match="line 2, column 'time'"):
+        read("25/0x/2026;13:05", "25/03/2026;13:06", name="Date;Time")
     start = read("2026-03-25;13:00;13:14", name="DATE;START TIME;END TIME")
     assert times(start) == [MOMENT.floor("h")]
     with pytest.raises(TableError, match="25 is no date"):

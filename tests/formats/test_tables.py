@@ -1,5 +1,7 @@
 import gzip
+import os
 import re
+import threading
 
 import numpy as np
 import pandas as pd
@@ -125,6 +127,13 @@ def test_a_path_that_is_no_file_is_refused(tmp_path):
         read_table(tmp_path)
     with pytest.raises(TableError, match=r"absent\.csv: cannot be read"):
         read_table(tmp_path / "absent.csv")
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="there are no named pipes")
+def test_a_pipe_is_read(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    threading.Thread(target=pipe.write_text, args=[EUROPEAN], daemon=True).start()
+    assert_frame_equal(read_table(pipe), TABLE)
 
 
 def test_notes_keep_their_text_and_lines_their_numbers(tmp_path):
