@@ -23,7 +23,8 @@ _BLOCK = 100_000
 
 def sequences(phases: Complexes) -> Complexes:
     """Zero, positive and negative sequence (frames, 3) of phases A, B and C (frames, 3)."""
-    return phases @ _SEQUENCES.T
+    found: Complexes = phases @ _SEQUENCES.T
+    return found
 
 
 def frame_times(seconds: Floats, nominal_hz: float) -> Floats:

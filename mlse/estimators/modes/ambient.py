@@ -29,7 +29,7 @@ _FIRST_LAG = 2
 def ambient_modes(series: Series) -> list[Found]:
     """The error bars are the spread over fits to blocks of the recording, drawn with repeats."""
     values = high_passed(series) * ~series.missing
-    heard = ~series.missing.all(axis=1)
+    heard = np.asarray(~series.missing.all(axis=1))
     variances = in_band(values, series.rate, series.band).var(axis=0) / heard.mean()
     scale = np.sqrt(variances + 1e-6 * values.var(axis=0)) + 1e-300
     values /= scale
@@ -134,7 +134,7 @@ def _prominence(
     around = around / np.linalg.norm(around, axis=1, keepdims=True)
     background = around.T @ around.conj()
     background += 0.1 * np.trace(background).real / len(background) * np.eye(len(background))
-    weights = np.linalg.solve(background, shape)
+    weights = np.linalg.solve(background, shape).astype(np.complex128)
     power = np.abs(spectrum @ weights.conj()) ** 2
     low, high = (np.median(power[flank]) / np.log(2) for flank in flanks)
     # The geometric mean follows a sloping background, and the last term refuses a mere shoulder.

@@ -27,7 +27,7 @@ def ring_down_modes(series: Series, start: int, stop: int, disturbed: bool) -> l
     The error bars join two spreads: over fits to the fitted signal with its residual shuffled,
     and over later starts and other orders, which shows what is not a linear free response.
     """
-    whole = ~series.missing[start:stop].any(axis=0)
+    whole = np.asarray(~series.missing[start:stop].any(axis=0))
     used = whole if whole.mean() >= 0.25 else ~series.missing[start:stop].all(axis=0)
     values = signal.detrend(series.values[start:stop], axis=0) * used
     variances = in_band(values, series.rate, series.band).var(axis=0)
