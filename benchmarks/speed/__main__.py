@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import mlse
 from benchmarks import markdown
-from benchmarks.speed import fase, few_meters, generators, inertia, static, tables, topology
+from benchmarks.speed import fase, few_meters, generators, inertia, static, stream, tables, topology
 from benchmarks.speed.timing import DisagreementError, Figure, Options
 from mlse.formats.atomic import atomic_file
 
@@ -25,6 +25,7 @@ FAMILIES: dict[str, Mapping[str, Benchmark]] = {
     "fase": fase.BENCHMARKS,
     "topology": topology.BENCHMARKS,
     "inertia": inertia.BENCHMARKS,
+    "stream": stream.BENCHMARKS,
     "tables": tables.BENCHMARKS,
 }
 

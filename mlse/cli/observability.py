@@ -59,9 +59,9 @@ def observability(
     --model, to rank the meters that would most reduce that model's uncertainty.
     """
     from mlse.api.arguments import case_files
-    from mlse.api.grids import read_grid
     from mlse.api.observing import survey
     from mlse.api.reading import open_table
+    from mlse.formats.cases import read_grid
     from mlse.formats.outputs import check_output_file
     from mlse.formats.tables import blaming
 

@@ -22,7 +22,7 @@ class Tally:
         self.has_values |= not empty.to_numpy().all()
         self._statuses.update(status)
         self._rejected.update(name for row in estimate.rejected for name in row.split())
-        blind = empty.to_numpy()[status == Status.UNOBSERVABLE.label].any(axis=0)
+        blind = empty.to_numpy()[status.to_numpy() == Status.UNOBSERVABLE.label].any(axis=0)
         self._undetermined |= dict.fromkeys(compress(empty.columns, blind))
 
     def say_statuses(self) -> None:

@@ -82,7 +82,7 @@ def _fault(interval: float, frame_rate: float) -> str:
 def _remedy(frame_rate: float) -> str:
     return (
         f"but the estimator is for {frame_rate:g} frames/s. "
-        "Use one made for the data's rate, or resample the data."
+        "Use one made for the data's rate, or resample with 'mlse convert --rate'."
     )
 
 

@@ -26,7 +26,7 @@ def stored_array(
     arrays: Mapping[str, NDArray[Any]],
     name: str,
     *shape: int,
-    dtype: DTypeLike = np.float64,
+    dtype: DTypeLike | None = np.float64,
     finite: bool = True,
 ) -> NDArray[Any]:
     """A copy of this shape. ``dtype=None`` keeps the precision of real numbers."""
