@@ -34,11 +34,13 @@ def rows(data: Dataset, variants: bool) -> Iterator[tuple[str, ...]]:
     if variants:
         wary, unaided = (
             mlse.train("learned-prior", data, settings=settings)
-            for settings in ({"impedance_std": 0.05}, {"source": "readings"})
+            for settings in ({"impedance_relative_std": 0.05}, {"source": "readings"})
         )
-        alone = mlse.estimator("completion", grid=grid, window=1)
-        more = {s: {"completion, window=1": alone, "source=readings": unaided} for s in _SHARES}
-        more["test-impedances"] = {"impedance_std=0.05": wary}
+        alone = mlse.estimator("completion", grid=grid, memory_scans=1)
+        more = {
+            s: {"completion, memory_scans=1": alone, "source=readings": unaided} for s in _SHARES
+        }
+        more["test-impedances"] = {"impedance_relative_std=0.05": wary}
     for split in data.test_splits if variants else _SHARES:
         estimators = everywhere | more.get(split, {})
         scores = {name: [] for name in (NOMINAL, *estimators)}

@@ -36,7 +36,7 @@ def solvers(options: Options) -> Iterator[Figure]:
     steps = {}
 
     def run(solve) -> None:
-        steps[solve] = solve(problem, settings.tolerance, settings.most_iterations)
+        steps[solve] = solve(problem, settings.tolerance, settings.max_iterations)
 
     rivals = {"admm": partial(run, solve_by_admm), "scs": partial(run, solve_by_cvxpy)}
     seconds = cpu_seconds(rivals, min(options.repeats, 2))

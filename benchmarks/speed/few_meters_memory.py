@@ -14,7 +14,7 @@ if __name__ == "__main__":
     if method == "completion":
         estimator = mlse.estimator(method, grid=data.path / "grid.m")
     else:
-        estimator = mlse.train(method, data, settings={"impedance_std": 0.0})
+        estimator = mlse.train(method, data, settings={"impedance_relative_std": 0.0})
     table = data.scenarios("test-10")[0].read()
     with threadpool_limits(1):
         estimator.estimate(table[:1])

@@ -57,7 +57,7 @@ def peers(size: Size, options: Options) -> Iterator[Figure]:
         rivals["pandapower"] = partial(PandapowerWls(drawn, TOLERANCE).estimate, _PANDAPOWER_SCANS)
     figures = list(_race("wls", drawn, rivals, options))
     series = drawn_scans(grid, 3 * size.scans, step=_STEP)
-    rival = PowerGridModelWls(series, TrackingSettings().tolerance).estimate
+    rival = PowerGridModelWls(series, TrackingSettings().tolerance_pu).estimate
     figures += _race("tracking", series, {"power_grid_model": rival}, options)
     for figure in figures:
         if size == _HEADLINE:

@@ -73,6 +73,7 @@ def estimator(
     ``settings`` is a mapping or a TOML file, which may be a ``dataset.toml``. Keywords are laid
     over it. ``grid``, for a method that estimates bus voltages, is anything that ``read_grid``
     takes. ``layout`` is the TOML file of the substations, for ``topology`` or a static method.
+    The latter then takes topology's settings too, as a table called ``topology``.
     """
     return configured(method, settings, more_settings, grid=grid, layout=layout)
 
@@ -113,12 +114,20 @@ def configured(
             f"{name} needs settings. Give a TOML file of them, or a dataset.toml, with --config "
             "(in Python, as settings)."
         )
+    if method.takes_layout and layout is None and "topology" in values:
+        raise SettingsError(
+            f"{source}: the 'topology' settings need the substations' layout. Give its TOML file "
+            "with --layout (in Python, as layout), or leave them out."
+        )
+    nested = {"topology": values.pop("topology", {})} if method.takes_layout else {}
     resolved = resolve(method.settings_class(), values, source)
     grids = [grid_for(name, grid, dataset)] if method.needs_grid else []
     if layout is not None and method.takes_layout:
-        from mlse.estimators.topology.combined import on_layout
+        from mlse.estimators.topology.combined import LayoutSettings, on_layout
 
-        return on_layout(module.build, resolved, grids[0], _layout_for(name, layout, dataset))
+        topology = resolve(LayoutSettings, nested, source).topology
+        stations = _layout_for(name, layout, dataset)
+        return on_layout(module.build, resolved, grids[0], stations, topology)
     layouts = [_layout_for(name, layout, dataset)] if method.needs_layout else []
     built: Estimator = module.build(resolved, *grids, *layouts)
     return built

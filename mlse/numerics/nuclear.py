@@ -33,7 +33,7 @@ class Completion(NamedTuple):
     """(rows, any number): columns of the matrix that are known."""
 
 
-def solve_by_admm(problem: Completion, tolerance: float, most_iterations: int) -> Floats | None:
+def solve_by_admm(problem: Completion, tolerance: float, max_iterations: int) -> Floats | None:
     """x by alternating directions (Boyd et al., 2011), or None if it has not settled.
 
     One step is least squares with a kept factor, and the other shrinks the singular values.
@@ -44,7 +44,7 @@ def solve_by_admm(problem: Completion, tolerance: float, most_iterations: int) -
     whole = np.hstack([offset, problem.fixed])
     low, dual, own = whole.copy(), np.zeros(whole.shape), slice(offset.shape[1])
     system, threshold = None, 0.2 * max(float(np.linalg.norm(whole)), 1e-3)
-    for iteration in range(1, most_iterations + 1):
+    for iteration in range(1, max_iterations + 1):
         if system is None:
             try:
                 spread = np.concatenate([np.full(count, threshold), problem.variances])
@@ -76,7 +76,7 @@ def _shrunk(matrix: Floats, threshold: float) -> Floats:
     return shrunk
 
 
-def solve_by_cvxpy(problem: Completion, tolerance: float, most_iterations: int) -> Floats | None:
+def solve_by_cvxpy(problem: Completion, tolerance: float, max_iterations: int) -> Floats | None:
     """x by SCS, or None unless it reports an optimum."""
     import cvxpy as cp
 
@@ -95,7 +95,7 @@ def solve_by_cvxpy(problem: Completion, tolerance: float, most_iterations: int) 
     posed = cp.Problem(cp.Minimize(cost), constraints)
     with warnings.catch_warnings(action="ignore"):
         try:
-            posed.solve(solver=cp.SCS, eps=tolerance * _SCS_MARGIN, max_iters=most_iterations)
+            posed.solve(solver=cp.SCS, eps=tolerance * _SCS_MARGIN, max_iters=max_iterations)
         except cp.SolverError:
             return None
     return scale * np.asarray(scaled.value) if posed.status == cp.OPTIMAL else None

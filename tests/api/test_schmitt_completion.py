@@ -58,7 +58,7 @@ def test_the_report_has_the_sweeps_that_ran(out):
 
 
 def test_failed_trials_are_counted_and_not_scored(tmp_path):
-    settings = {"trials": 1, "sweeps": "wls-33", "thesis.most_iterations": 2}
+    settings = {"trials": 1, "sweeps": "wls-33", "thesis.max_iterations": 2}
     evaluation = mlse.run(STUDY, tmp_path, settings=settings)
     scores = scores_in(tmp_path)
     assert scores["wls-33", "50", "radial-unscaled", "state", "missing"] == 1

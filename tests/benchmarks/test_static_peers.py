@@ -24,7 +24,7 @@ def test_noisy_scans_agree_with_the_peer(case, peer):
         ).max()
 
     assert apart("wls") < 1e-6
-    assert apart("tracking", tolerance=1e-8) < 1e-6
+    assert apart("tracking", tolerance_pu=1e-8) < 1e-6
     assert apart("tracking") < 3e-6
     assert apart("wls", zero_injections="none") > 1e-5
 

@@ -38,11 +38,12 @@ _MOST_PATTERNS = 4
 class CompletionSettings(FewMeterSettings):
     problem: Literal["default", "radial", "meshed", "model-free"] = "default"
     solver: Literal["admm", "cvxpy"] = "admm"
-    window: PositiveInt = 50
+    memory_scans: PositiveInt = 50
+    """About how many are remembered, as they fade. With 1, each is completed alone."""
     voltage_weight: PositiveFloat = 0.2
     penalty: PositiveFloat = 0.05
     tolerance: float = Field(default=1e-4, gt=0.0, le=1e-2)
-    most_iterations: PositiveInt = 20_000
+    max_iterations: PositiveInt = 20_000
     thesis: ThesisSettings = ThesisSettings()
 
 
@@ -64,17 +65,17 @@ def build(settings: CompletionSettings, grid: Grid) -> VoltageEstimator:
 def _complete(
     matrix: BusMatrix, settings: CompletionSettings, posterior: Posterior, past: Floats | None
 ) -> tuple[Floats | None, Floats | None]:
-    """``past`` stands for the window's earlier scans: their strongest patterns over the buses."""
+    """``past`` stands for the earlier scans: their strongest patterns over the buses."""
     point, solve = posterior.at, solve_by_admm if settings.solver == "admm" else solve_by_cvxpy
     past = np.zeros((len(point.mean), 0)) if past is None else past
     # The first answer only serves to linearise again.
     for tolerance in (10.0 * settings.tolerance, settings.tolerance):
-        step = solve(matrix.problem(point, past), tolerance, settings.most_iterations)
+        step = solve(matrix.problem(point, past), tolerance, settings.max_iterations)
         if step is None:
             return None, past
         point = point.moved(step)
-    if settings.window > 1:
-        fading = np.sqrt(1.0 - 1.0 / settings.window)
+    if settings.memory_scans > 1:
+        fading = np.sqrt(1.0 - 1.0 / settings.memory_scans)
         both = np.hstack([fading * past, matrix.cells(point)[0]])
         past = both @ np.linalg.eigh(both.T @ both)[1][:, -_MOST_PATTERNS:]
     return point.unknowns[: point.drivers.model.equations.nodes], past

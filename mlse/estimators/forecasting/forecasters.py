@@ -48,7 +48,7 @@ def persistence(
     settings: GmPseSettings, space: StateSpace, history: History, state: Floats
 ) -> Transition:
     """Debs and Larson (1970), (4.14)."""
-    own = np.where(space.is_angle | space.is_magnitude, settings.process_std, space.loose_std)
+    own = np.where(space.is_angle | space.is_magnitude, settings.process_std_pu, space.loose_std)
     return Transition(0.0 * state, None, np.diag(own**2))
 
 

@@ -61,7 +61,7 @@ class GmPse(VoltageEstimator):
             return Row(None, None, Status.FAILED, scan.rows[:0]), kept._replace(track=track)
         offsets, variances, shared = self._offsets(filtered)
         values, std = self._voltages(filtered.belief, filtered.known, offsets, shared)
-        past = np.vstack([kept.offsets[1 - self.settings.history :], offsets])
+        past = np.vstack([kept.offsets[1 - self.settings.window_scans :], offsets])
         if self.settings.forecast:
             steps = 1.0 + track.history.steps(track.silent_s) * (track.silent_s > 0)
             ahead = predict(space, track.belief, track.transition, steps)

@@ -32,7 +32,7 @@ class History(NamedTuple):
         self, settings: GmPseSettings, space: StateSpace, state: Floats, elapsed_s: float
     ) -> "History":
         """The level and trend follow Hassanzadeh (2014), (4.20) and (4.21)."""
-        steps, length = self.steps(elapsed_s), settings.history
+        steps, length = self.steps(elapsed_s), settings.window_scans
         expected = self.level + steps * self.trend
         level = expected + settings.level_smoothing * (state - expected)
         # Over a very short interval, a change is noise and says nothing of the slope.

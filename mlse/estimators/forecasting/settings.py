@@ -19,9 +19,9 @@ class GmPseSettings(Settings):
     filter: FilterName = "gm"
     forecast: bool = False
     """Also give the next scan's voltages."""
-    history: int = Field(default=20, ge=LEAST_HISTORY, le=1000)
+    window_scans: int = Field(default=20, ge=LEAST_HISTORY, le=1000)
     """M: how many scans a model is fitted to."""
-    process_std: PositiveFloat = 1e-3
+    process_std_pu: PositiveFloat = 1e-3
     """How far a state strays from the forecast of ``persistence`` or ``holt`` in one scan."""
     level_smoothing: float = Field(default=0.8, gt=0.0, le=1.0)
     trend_smoothing: float = Field(default=0.5, ge=0.0, le=1.0)

@@ -79,7 +79,7 @@ class Tracker:
         settings, space = self.settings, self.space
         steps = track.history.steps(elapsed_s)
         seen = self._seen(scan)
-        if steps > settings.history or seen.sum() > track.known.sum():
+        if steps > settings.window_scans or seen.sum() > track.known.sum():
             return None
         forecast = predict(space, track.belief, track.transition, steps)
         readings = readings_of(space, scan, track.known, forecast.mean)

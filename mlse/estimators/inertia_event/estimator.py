@@ -124,7 +124,7 @@ class InertiaEvent(InParts):
             now = float(elapsed(time[end], held.origin))
             if now - state.last_event_s < _AFTER_S:
                 continue
-            onset = find_onset(readings[:, is_frequency], slot, rate, settings.least_change_hz)
+            onset = find_onset(readings[:, is_frequency], slot, rate, settings.min_change_hz)
             if onset is None:
                 continue
             # The size is that of one disturbance: the first.

@@ -14,7 +14,7 @@ _LEAST_NOISE_HZ = 1e-5
 
 
 def find_onset(
-    frequencies: Floats, slot: slice, frame_rate: float, least_change_hz: float
+    frequencies: Floats, slot: slice, frame_rate: float, min_change_hz: float
 ) -> int | None:
     """The first frame of the slot at which frequencies (frames, channels) leave for good.
 
@@ -36,7 +36,7 @@ def find_onset(
         # pandas passes over empty cells without a warning.
         earlier, later = pd.DataFrame(frequencies[:onset]), pd.DataFrame(frequencies[first:last])
         change = abs((later.median() - earlier.median()).median())
-        if change > max(least_change_hz, _LASTING * earlier.std().median()):
+        if change > max(min_change_hz, _LASTING * earlier.std().median()):
             return int(onset)
     return None
 

@@ -27,11 +27,11 @@ class InertiaEventSettings(Settings):
     """The machine that was lost. Terminal P shows it too."""
     size_mw: float | None = None
     """The generation that was lost; negative for lost load. Terminal P makes it needless."""
-    size_uncertainty: float | None = Field(default=None, ge=0.0, le=1.0)
+    size_relative_std: float | None = Field(default=None, ge=0.0, le=1.0)
     """How far the imbalance on the machines may be from the size: a relative deviation."""
     inputs: Literal["auto", "frequency"] = "auto"
     """``auto`` reads terminal P, Q and V where a table has them."""
-    least_change_hz: PositiveFloat = 0.02
+    min_change_hz: PositiveFloat = 0.02
     """A disturbance that moves the frequency by less is passed over."""
     frame_rate: float | None = Field(default=None, ge=10.0)
     """``estimate`` takes it from the table if it is not given. ``step`` needs it."""

@@ -147,8 +147,8 @@ def _by_size(
     if slope.value * size_mw >= 0:
         return Answer()
     h_s = -size_mw / mva * settings.frequency_hz / (2 * slope.value)
-    vouched = settings.size_uncertainty is not None
-    size_error = _LOAD_RELIEF if settings.size_uncertainty is None else settings.size_uncertainty
+    vouched = settings.size_relative_std is not None
+    size_error = _LOAD_RELIEF if settings.size_relative_std is None else settings.size_relative_std
     slope_error = slope.std / abs(slope.value)
     std = h_s * float(np.linalg.norm([size_error, slope_error, _MODEL_ERROR]))
     sound = vouched and slope_error < _WIDEST

@@ -29,7 +29,7 @@ _WEIGHT_DRIFT, _VOLTAGE_DRIFT = 0.1, 0.02
 
 
 class TrackingSettings(ScreenedSettings):
-    tolerance: float = Field(default=1e-6, gt=0.0, le=1e-3)
+    tolerance_pu: float = Field(default=1e-6, gt=0.0, le=1e-3)
     """How near the minimum is near enough, in per unit and radians."""
 
 
@@ -49,7 +49,7 @@ def _track(
             problem.plan.analysis.held
         ):
             point = problem.resumed(last.problem, last.point)
-            solution = minimise(problem, point, last.factor, settings.tolerance)
+            solution = minimise(problem, point, last.factor, settings.tolerance_pu)
     if kept is not None and solution is not None:
         if (settings.error_bars or settings.bad_data) and not _near(solution, reference):
             reference = solution

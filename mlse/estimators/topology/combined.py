@@ -15,6 +15,7 @@ from mlse.core.errors import GridError, TableError
 from mlse.core.frames import frame_cells
 from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status, worst_status
+from mlse.core.settings import Settings
 from mlse.core.tables import as_table, columns, times
 from mlse.estimators.static.base import ScanState, VoltageEstimator
 from mlse.estimators.static.model import NetworkModel
@@ -37,6 +38,12 @@ Build = Callable[[Any, Grid], VoltageEstimator]
 _CODES = {status.label: int(status) for status in Status}
 # A table's .std must be positive, even for a dead bus's voltage.
 _EXACT = 1e-12
+
+
+class LayoutSettings(Settings):
+    """What a static method takes beside its own settings, given a layout."""
+
+    topology: TopologySettings
 
 
 class _State(NamedTuple):
@@ -342,7 +349,7 @@ def on_layout(
     settings: StaticSettings,
     grid: Grid,
     layout: StationLayout,
-    topology: TopologySettings | None = None,
+    topology: TopologySettings,
 ) -> OnLayout:
     """``build`` is a static method's, and ``settings`` are that method's own."""
     ties = ties_of(grid, layout)
@@ -351,5 +358,5 @@ def on_layout(
             f"No substation of the layout stands for a bus of {grid.name}. Give each its 'bus', "
             "and the nodes of its 'branches', 'load', 'generator' and 'shunt'."
         )
-    method, judge = build(settings, grid).method, Topology(topology or TopologySettings(), layout)
+    method, judge = build(settings, grid).method, Topology(topology, layout)
     return OnLayout(method, grid, layout, settings, judge, build, ties)

@@ -40,6 +40,8 @@ class TopologySettings(Settings):
     """Over that of a false split. It moves the labels where no breaker reports, and no chance."""
     closed_share: float = Field(default=0.9, ge=0.5, lt=1.0)
     telemetry_error: float = Field(default=0.05, gt=0.0, lt=0.5)
+    check_units: bool = True
+    """Refuse angles that look like radians."""
     level: Literal[0, 1, 2, 3, 4] | None = None
     """One of Schmitt's (2018), in place of the most probable partition."""
     threshold_deg: PositiveFloat = 1.01

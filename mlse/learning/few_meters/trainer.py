@@ -42,7 +42,7 @@ _WORK = {TRAIN: 30_000, VALIDATION: 5_000}
 class LearnedPriorSettings(FewMeterSettings):
     source: Literal["auto", "truth", "readings"] = "auto"
     factors: Literal["auto"] | Annotated[int, Field(ge=0, le=64)] = "auto"
-    impedance_std: Literal["auto"] | Annotated[float, Field(ge=0.0, le=0.2)] = "auto"
+    impedance_relative_std: Literal["auto"] | Annotated[float, Field(ge=0.0, le=0.2)] = "auto"
     iterations: int = Field(default=25, ge=1)
 
 
@@ -80,7 +80,7 @@ def train(
                 "learn. Add scans at other loads."
             )
         source, (prior, curve) = "truth", _from_truth(truth, drivers, settings, random, progress)
-        held_out = points(VALIDATION, prior) if settings.impedance_std == "auto" else []
+        held_out = points(VALIDATION, prior) if settings.impedance_relative_std == "auto" else []
     else:
         broad = broad_prior(drivers)
         usable = {split: points(split, broad) for split in histories}
@@ -89,8 +89,8 @@ def train(
         source, held_out = "readings", usable[VALIDATION]
         prior, curve = _from_readings(usable, broad, settings, random, progress)
 
-    if settings.impedance_std != "auto":
-        prior = replace(prior, impedance_std=settings.impedance_std)
+    if settings.impedance_relative_std != "auto":
+        prior = replace(prior, impedance_std=settings.impedance_relative_std)
     elif held_out:
         prior = replace(prior, impedance_std=_impedance_std(held_out, prior))
     record = to_record(grid, settings, prior, noise, histories[TRAIN].usual_channels())
@@ -98,7 +98,7 @@ def train(
     record = replace(
         record,
         validation_scores={"log_likelihood": max(curve)},
-        provenance=chosen | {"impedance_std": prior.impedance_std},
+        provenance=chosen | {"impedance_relative_std": prior.impedance_std},
     )
     return Training(record, {"validation_log_likelihood": curve})
 

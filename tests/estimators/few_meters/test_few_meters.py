@@ -48,7 +48,7 @@ def test_both_beat_pseudo_measurements_with_honest_intervals(estimator, read):
 @pytest.mark.parametrize("window", [1, 50])
 def test_the_two_solvers_agree(read, window):
     admm, scs = (
-        mlse.estimator("completion", grid="case33bw", solver=solver, window=window)
+        mlse.estimator("completion", grid="case33bw", solver=solver, memory_scans=window)
         .estimate(read("test-30")[:2])
         .values
         for solver in ("admm", "cvxpy")
@@ -58,7 +58,7 @@ def test_the_two_solvers_agree(read, window):
 
 @pytest.mark.parametrize("solver", ["admm", "cvxpy"])
 def test_a_solver_that_stops_early_gives_no_answer(read, solver):
-    early = mlse.estimator("completion", grid="case33bw", solver=solver, most_iterations=2)
+    early = mlse.estimator("completion", grid="case33bw", solver=solver, max_iterations=2)
     result = early.estimate(read("test-30")[:1])
     assert result.status[0] == "failed"
     assert result.values.isna().all(axis=None)
@@ -109,7 +109,7 @@ def test_new_solar_widens_the_intervals_and_is_not_taken_for_bad_data(feeder_mod
 
 
 def test_uncertain_impedances_restore_the_coverage(feeder_dataset, feeder_model, read):
-    wary = mlse.train("learned-prior", feeder_dataset, settings={"impedance_std": 0.05})
+    wary = mlse.train("learned-prior", feeder_dataset, settings={"impedance_relative_std": 0.05})
     table = read("test-impedances")
     assert scored(wary, table)[1] > max(0.88, scored(feeder_model, table)[1])
 

@@ -178,7 +178,7 @@ def test_a_feeder_and_a_grid_with_a_closed_switch_and_a_dead_bus():
 
 
 def test_the_state_does_not_grow(table):
-    estimator, sizes = mlse.estimator("gm-pse", grid=GRID, history=8), []
+    estimator, sizes = mlse.estimator("gm-pse", grid=GRID, window_scans=8), []
     state = estimator.initial_state()
     for frame in table[:20].to_dict("records"):
         state = estimator.step(state, frame)[0]
@@ -187,8 +187,8 @@ def test_the_state_does_not_grow(table):
 
 
 def test_bad_settings_and_too_large_a_grid_say_what_to_do():
-    with pytest.raises(mlse.Error, match=r"history: .* equal to 5"):
-        mlse.estimator("gm-pse", grid=GRID, history=3)
+    with pytest.raises(mlse.Error, match=r"window_scans: .* equal to 5"):
+        mlse.estimator("gm-pse", grid=GRID, window_scans=3)
     with pytest.raises(mlse.Error, match="iterated-ekf"):
         mlse.estimator("gm-pse", grid=GRID, filter="iekf")
     with pytest.raises(mlse.Error, match=r"1500 buses.*fase"):

@@ -26,7 +26,7 @@ def error(result, table):
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize(
-    "more", [{}, FREQUENCY | {"size_uncertainty": 0.02}], ids=["power", "size"]
+    "more", [{}, FREQUENCY | {"size_relative_std": 0.02}], ids=["power", "size"]
 )
 def test_a_trip_at_any_time_and_rate_gives_the_inertia_that_is_left(seed, more):
     frequency_hz, rate = [(50, 50), (60, 30), (50, 25), (60, 120)][seed % 4]
@@ -62,7 +62,7 @@ def test_a_size_that_nobody_vouches_for_is_not_ok(table):
 
 @pytest.mark.parametrize(("factor", "status"), [(-1, "failed"), (1000, "out-of-range")])
 def test_a_size_that_cannot_be_right_is_flagged(table, factor, status):
-    result = estimate(table, **FREQUENCY | {"size_mw": factor * SIZE_MW, "size_uncertainty": 0})
+    result = estimate(table, **FREQUENCY | {"size_mw": factor * SIZE_MW, "size_relative_std": 0})
     assert result.status.tolist() == [status]
 
 

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import mlse
 from mlse.cli.app import app
-from mlse.core.errors import GridError, TableError
+from mlse.core.errors import GridError, SettingsError, TableError
 from mlse.estimators.topology.merging import merged
 from mlse.evaluation.static.layout_page import case_readings
 from mlse.evaluation.static.residuals import residuals
@@ -263,3 +263,34 @@ def test_the_command_writes_the_estimate_and_a_report_with_the_substations(tmp_p
     assert pd.read_csv("o.csv")["node.4-br7.bus"].tolist() == [1, 2]
     report = (tmp_path / "r.html").read_text()
     assert all(word in report for word in ("Bus voltages by wls", "Accuracy", "4-cb3"))
+
+
+def test_the_settings_of_topology_are_a_table_among_the_method_s():
+    table = scans(SPLIT)[0].filter(regex="^(?!breaker)")
+    blunt = on_layout(**{"topology.level": 3, "topology.threshold_deg": 90})
+    assert on_layout().estimate(table).values["node.4-br7.bus"][0] == 2
+    assert blunt.estimate(table).values["node.4-br7.bus"][0] == 1
+    with pytest.raises(SettingsError, match=r"unknown key 'topology\.memory'.*memory_s"):
+        on_layout(topology={"memory": 1})
+    with pytest.raises(SettingsError, match="need the substations' layout"):
+        mlse.estimator("wls", grid=GRID, topology={"tve": 0.03})
+
+
+def test_a_static_method_is_scored_on_a_layout(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table, true = scans(*[SPLIT] * 5)
+    (tmp_path / "data/test").mkdir(parents=True)
+    pd.concat([table, true.add_suffix(".true")], axis=1).to_csv("data/test/a.csv", index=False)
+    (tmp_path / "layout.toml").write_text(layout_text(LAYOUT))
+    command = (
+        "evaluate wls data --grid case14 --layout layout.toml --set topology.tve=0.006 --out o"
+    )
+    assert CliRunner().invoke(app, command.split()).exit_code == 0
+    assert "wls" in (tmp_path / "o/report.html").read_text()
+
+    def error(**layout):
+        metrics = mlse.evaluate("wls", "data", grid=GRID, **layout).metrics
+        chosen = metrics.query("method == 'wls' and quantity == 'va_deg' and metric == 'rmse'")
+        return chosen["value"].iloc[0]
+
+    assert error(layout=LAYOUT) < 0.2 < 0.5 < error()

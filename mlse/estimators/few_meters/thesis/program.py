@@ -37,7 +37,7 @@ def minimise(
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
             # An interior-point solver took 10 to 25 times as long on IEEE 33 and 39.
-            problem.solve(cp.SCS, eps=settings.tolerance, max_iters=settings.most_iterations)
+            problem.solve(cp.SCS, eps=settings.tolerance, max_iters=settings.max_iterations)
         except cp.SolverError:
             return None
     return np.asarray(unknowns.value) if problem.status == cp.OPTIMAL else None

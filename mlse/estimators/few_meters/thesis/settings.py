@@ -34,7 +34,7 @@ class ThesisSettings(Settings):
     """Whether model-free starts a new matrix where the flow is read to reverse."""
     tolerance: float = Field(default=1e-5, gt=0.0, le=1e-3)
     """Of the solver, SCS."""
-    most_iterations: PositiveInt = 50_000
+    max_iterations: PositiveInt = 50_000
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -154,7 +154,7 @@ def test_a_common_angle_turns_the_answer_and_nothing_else(feeder, problem, pmus)
 @pytest.mark.parametrize("problem", ["radial", "meshed", "model-free"])
 def test_a_solver_that_stops_early_gives_nothing(feeder, problem):
     scan = exact(feeder, flows_and("bus.1."))[0]
-    assert complete(feeder, scan, problem, ThesisSettings(most_iterations=5)) is None
+    assert complete(feeder, scan, problem, ThesisSettings(max_iterations=5)) is None
 
 
 @pytest.mark.parametrize("problem", ["radial", "meshed", "model-free"])
