@@ -20,7 +20,7 @@ _OTHER_SENSORS = {
     },
     "splits.test-faulty": {
         "reuse": "test",
-        "sensors": {"dropout_fraction": 0.02, "dropout_frames": 4, "outlier_fraction": 0.002},
+        "sensors": {"dropout_share": 0.02, "dropout_frames": 4, "outlier_share": 0.002},
     },
     "splits.test-noisier": {"reuse": "test", "sensors": {"snr_db": 45, "std_columns": True}},
 }

@@ -36,9 +36,9 @@ class Sensors(Settings):
     wrap_angles: bool = True
     angle_offset_deg: Range = (0.0, 0.0)
     frequency_offset_hz: Range = (0.0, 0.0)
-    dropout_fraction: float = Field(default=0.0, ge=0.0, le=0.5)
+    dropout_share: float = Field(default=0.0, ge=0.0, le=0.5)
     dropout_frames: float = Field(default=5.0, ge=1.0)
-    outlier_fraction: float = Field(default=0.0, ge=0.0, le=0.5)
+    outlier_share: float = Field(default=0.0, ge=0.0, le=0.5)
     outlier_pu: NonNegativeRange = (0.05, 0.3)
 
     @property
@@ -126,7 +126,7 @@ def _errors_pu(frames: int, noise_pu: float, sensors: Sensors, seed: int, channe
     noise = noise_pu * stream(seed, "noise", channel).standard_normal(frames)
     bias = sensors.bias_pu * stream(seed, "bias", channel).standard_normal()
     random = stream(seed, "outliers", channel)
-    hit = random.random(frames) < sensors.outlier_fraction
+    hit = random.random(frames) < sensors.outlier_share
     spikes = random.choice([-1.0, 1.0], frames) * random.uniform(*sensors.outlier_pu, frames)
     return noise + bias + np.where(hit, spikes, 0.0)
 
@@ -135,7 +135,7 @@ def _dropouts(frames: int, sensors: Sensors, random: np.random.Generator) -> Boo
     """The frames that one machine loses: a two-state Markov chain, which starts connected."""
     lost = np.zeros(frames, np.bool_)
     recover = 1.0 / sensors.dropout_frames
-    fail = recover * sensors.dropout_fraction / (1.0 - sensors.dropout_fraction)
+    fail = recover * sensors.dropout_share / (1.0 - sensors.dropout_share)
     frame = 0
     while fail > 0 and frame < frames:
         start = frame + int(random.geometric(fail))

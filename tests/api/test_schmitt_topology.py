@@ -38,7 +38,7 @@ def test_the_threshold_is_of_the_published_order(scores):
 
 def test_intact_substations_show_what_ungated_breaks_cost(scores):
     def right(method, group):
-        return scores["all", method, group, "right_at_1%"]
+        return scores["all", method, group, "right_at_tve_0.01"]
 
     assert right("level-3-ungated", "intact") == right("one-bus", "split") == 0
     assert right("one-bus", "intact") == 1

@@ -101,7 +101,7 @@ def test_bias_is_constant_in_a_scenario_and_differs_between_them():
 
 
 def test_dropouts_come_in_bursts_and_take_all_of_a_machines_measurements():
-    frames = table(segment(0, 1000), dropout_fraction=0.1, dropout_frames=6, std_columns=True)
+    frames = table(segment(0, 1000), dropout_share=0.1, dropout_frames=6, std_columns=True)
     lost = frames["gen.G.vm_pu"].isna().to_numpy()
     assert lost.mean() == pytest.approx(0.1, rel=0.12)
     assert lost.sum() / (np.diff(lost.astype(int)) == 1).sum() == pytest.approx(6, rel=0.12)
@@ -111,7 +111,7 @@ def test_dropouts_come_in_bursts_and_take_all_of_a_machines_measurements():
 
 def test_outliers_are_added_to_the_same_noise():
     clean = table(segment(0, 200))
-    spoilt = table(segment(0, 200), outlier_fraction=0.05, outlier_pu=(0.1, 0.2))
+    spoilt = table(segment(0, 200), outlier_share=0.05, outlier_pu=(0.1, 0.2))
     spikes = error(spoilt, "q_mvar") - error(clean, "q_mvar")
     sizes = np.abs(spikes[spikes != 0])
     assert len(sizes) / len(spikes) == pytest.approx(0.05, rel=0.15)

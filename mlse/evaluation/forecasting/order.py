@@ -15,7 +15,7 @@ from mlse.formats.dataset import Scenario
 ORDER = "order"
 _LAGS, _BUS, _BAND = 6, "19", 1.98 / LEAD_IN**0.5
 _PAIRS = (("10", "57"), ("56", "57"))
-_TRUTH, _LAG = "truth", "lag:"
+_TRUTH, _LAG, _BUSES = "truth", "lag:", "buses:"
 
 
 def order_metrics(scenarios: Sequence[Scenario]) -> pd.DataFrame:
@@ -34,7 +34,9 @@ def order_metrics(scenarios: Sequence[Scenario]) -> pd.DataFrame:
                 values = {"acf": plain[lag, bus], "pacf": partial[lag, bus]}
                 values["pacf_outside_band"] = (np.abs(partial[lag]) > _BAND).mean()
                 records += [(f"{_LAG}{lag}", metric, value) for metric, value in values.items()]
-            records += [(f"{a}-{b}", "correlation", window[a].corr(window[b])) for a, b in _PAIRS]
+            records += [
+                (f"{_BUSES}{a}-{b}", "correlation", window[a].corr(window[b])) for a, b in _PAIRS
+            ]
     each = pd.DataFrame(records, columns=["scenario", "metric", "value"])
     means = each.groupby(["scenario", "metric"], sort=False, as_index=False).mean()
     return means.assign(split=ORDER, method=_TRUTH, quantity="va_deg")[list(COLUMNS)]
@@ -53,7 +55,9 @@ def order_section(metrics: pd.DataFrame) -> Section:
         for title, metric in (("ACF", "acf"), ("PACF", "pacf"))
     }
     outside = [(f"Lag {k}", percent(values[f"{_LAG}{k}", "pacf_outside_band"])) for k in lags]
-    pairs = [(f"Buses {a} and {b}", number(values[f"{a}-{b}", "correlation"])) for a, b in _PAIRS]
+    pairs = [
+        (f"Buses {a} and {b}", number(values[f"{_BUSES}{a}-{b}", "correlation"])) for a, b in _PAIRS
+    ]
     return Section(
         "IEEE 57: the order of the model",
         f"Over {LEAD_IN} scans of the true angles. The dissertation finds the PACF outside "

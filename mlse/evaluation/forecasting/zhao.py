@@ -53,7 +53,7 @@ def _event(**event: Any) -> dict[str, Any]:
     return {"reuse": "test", "meters": {"events": [event]}}
 
 
-_STEP = {"time_s": _STEP_SCAN * _INTERVAL_S, "bus": 2, "p_mw": _STEP_MW}
+_STEP = {"kind": "load-step", "time_s": _STEP_SCAN * _INTERVAL_S, "bus": 2, "p_mw": _STEP_MW}
 _BAD_BUS = _event(
     kind="scaled-bus", bus=2, factor=1.8, time_s=_BAD_SCAN * _INTERVAL_S, duration_s=_INTERVAL_S
 )
@@ -67,7 +67,7 @@ _GROSS = {
 _FLOWS_57 = [*(f"{row}.from" for row in range(1, 81)), *(f"{row}.to" for row in (1, 21, 41, 61))]
 _SETUPS = {
     "ieee14": Setup(
-        "case14", _recipe(14, 5, 1, _from_ends(17, 20)), splits={"test-step": {"steps": [_STEP]}}
+        "case14", _recipe(14, 5, 1, _from_ends(17, 20)), splits={"test-step": {"events": [_STEP]}}
     ),
     "ieee30": Setup(
         "case_ieee30",

@@ -84,7 +84,7 @@ def run_trials(
 
 
 def accuracy_metric(error: float) -> str:
-    return f"right_at_{100 * error:g}%"
+    return f"right_at_tve_{error:g}"
 
 
 def angle_gaps(configuration: Configuration) -> Floats:

@@ -16,13 +16,13 @@ from mlse.simulation.seeds import stream
 
 @dataclass(frozen=True)
 class Noise:
-    frequency_noise_hz: float
-    noise_pu: float
+    frequency_std_hz: float
+    terminal_std_pu: float
 
 
 def draw_noise(sensors: AmbientSensors, seed: int) -> Noise:
     level = float(stream(seed, "level").choice(sensors.noise_levels))
-    return Noise(level * sensors.frequency_noise_hz, level * sensors.noise_pu)
+    return Noise(level * sensors.frequency_std_hz, level * sensors.terminal_std_pu)
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,13 @@ class Recorder:
 
         noise = draw_noise(sensors, seed)
         turns = np.diff(response.va_rad[self.skipped - 1 :], axis=0) / (2 * np.pi)
-        f_hz = noisy("f_hz", self.frequency_hz + turns * self.frame_rate, noise.frequency_noise_hz)
+        f_hz = noisy("f_hz", self.frequency_hz + turns * self.frame_rate, noise.frequency_std_hz)
         terminals = {"f_hz": f_hz[:, [self.buses.index(m.bus) for m in self.machines.values()]]}
         if sensors.terminals:
             mva = np.array([machine.mva for machine in self.machines.values()])
             for quantity, unit in (("p_mw", mva), ("q_mvar", mva), ("vm_pu", 1.0)):
                 true = getattr(response, quantity)[self.skipped :]
-                terminals[quantity] = noisy(quantity, true, unit * noise.noise_pu)
+                terminals[quantity] = noisy(quantity, true, unit * noise.terminal_std_pu)
         return [
             ([f"bus.{bus}.f_hz" for bus in self.buses], f_hz),
             *(([f"gen.{m}.{key}" for m in self.machines], v) for key, v in terminals.items()),

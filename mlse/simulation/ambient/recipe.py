@@ -37,8 +37,10 @@ class LoadNoiseRanges(Settings):
 
 
 class AmbientSensors(Settings):
-    frequency_noise_hz: NonNegativeFloat = 1e-4
-    noise_pu: NonNegativeFloat = 1e-4
+    frame_rate: float = Field(default=30.0, ge=10.0, le=240.0)
+    """It is the simulation's step too, so all splits have the recipe's."""
+    frequency_std_hz: NonNegativeFloat = 1e-4
+    terminal_std_pu: NonNegativeFloat = 1e-4
     """Of P, Q and V, on the machine's base."""
     noise_levels: tuple[NonNegativeFloat, ...] = Field(default=(1.0,), min_length=1)
     """Each run draws one of these factors on both noises."""
@@ -81,7 +83,6 @@ class AmbientRecipe(_Conditions, InheritingRecipe):
     case: FileName
     dynamics: FileName | None = None
     frequency_hz: Literal[50, 60] | None = None
-    frame_rate: float = Field(default=30.0, ge=10.0, le=240.0)
     settling_s: float = Field(default=10.0, ge=0.0, le=600.0)
     """Simulated before a table begins, since a run starts at rest."""
     areas: dict[str, Choices] = Field(default_factory=dict)
@@ -94,9 +95,15 @@ class AmbientRecipe(_Conditions, InheritingRecipe):
     @model_validator(mode="after")
     def _check_splits(self) -> Self:
         check_splits(self.splits, self.INSTRUMENTS)
+        rate = self.sensors.frame_rate
         for name, split in self.resolved().splits.items():
+            if split.sensors.frame_rate != rate:
+                raise ValueError(
+                    f"splits.{name}.sensors.frame_rate: all splits of ambient data have one frame "
+                    "rate. Set it in the recipe's own 'sensors'."
+                )
             for group_name, group in split.groups.items():
-                last_s = (round(group.duration_s * self.frame_rate) - 1) / self.frame_rate
+                last_s = (round(group.duration_s * rate) - 1) / rate
                 if group.count and any(event.latest_s >= last_s for event in group.events):
                     raise ValueError(
                         f"splits.{name}.groups.{group_name}.events.0: time_s reaches past the last "

@@ -54,7 +54,7 @@ class AmbientSimulator:
         users = {self._point_name(s): s for s in plan_scenarios(self.recipe)}
         return {
             "frequency_hz": self.inventory.frequency_hz,
-            "frame_rate": self.recipe.frame_rate,
+            "frame_rate": self._rate,
             "machines": {name: asdict(machine) for name, machine in self.machines.items()},
             "points": {name: asdict(self.point(scenario)) for name, scenario in users.items()},
         }
@@ -82,7 +82,7 @@ class AmbientSimulator:
             response = run_nonlinear(self.case, self.point(scenario), run)
         inventory, recipe = self.inventory, self.recipe
         recorder = Recorder(
-            inventory.buses, self.machines, inventory.frequency_hz, recipe.frame_rate, self._skipped
+            inventory.buses, self.machines, inventory.frequency_hz, self._rate, self._skipped
         )
         tables = {}
         for split in scenario.splits:
@@ -93,7 +93,7 @@ class AmbientSimulator:
         return tables
 
     def run(self, scenario: PlannedScenario) -> AmbientRun:
-        group, trip, rate = self._group(scenario), self._trip(scenario), self.recipe.frame_rate
+        group, trip, rate = self._group(scenario), self._trip(scenario), self._rate
         frames = self._skipped + round(group.duration_s * rate)
         noise = draw_load_noise(group.load_noise, scenario.seed)
         return AmbientRun(
@@ -108,8 +108,12 @@ class AmbientSimulator:
         return draw_point(self._group(scenario), self.inventory, self.machines, seed)
 
     @property
+    def _rate(self) -> float:
+        return self.recipe.sensors.frame_rate
+
+    @property
     def _skipped(self) -> int:
-        return max(1, round(self.recipe.settling_s * self.recipe.frame_rate))
+        return max(1, round(self.recipe.settling_s * self._rate))
 
     def _group(self, scenario: PlannedScenario) -> AmbientGroup:
         return self.recipe.splits[scenario.splits[0]].groups[scenario.group]

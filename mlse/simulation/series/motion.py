@@ -30,8 +30,8 @@ def times_of(group: SeriesGroup) -> Floats:
 
 def draw_steps(grid: Grid, group: SeriesGroup, seed: int, source: str) -> list[Step]:
     steps = []
-    for index, step in enumerate(group.steps):
-        random, place = stream(seed, "step", index), f"{source}.steps.{index}"
+    for index, step in enumerate(group.events):
+        random, place = stream(seed, "step", index), f"{source}.events.{index}"
         row = first_row(times_of(group), step.time_s, random, place)
         bus = int(random.choice(supplied_buses(grid, step.bus, f"{place}.bus")))
         steps.append(Step(row, bus, complex(draw(step.p_mw, random), draw(step.q_mvar, random))))

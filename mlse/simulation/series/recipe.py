@@ -69,6 +69,7 @@ class Shapes(Settings):
 
 
 class LoadStep(Settings):
+    kind: Literal["load-step"]
     time_s: NonNegativeRange
     bus: Choices | None = None
     """Any bus with a load, if none is given."""
@@ -153,7 +154,7 @@ class _Conditions(Settings):
     scans: _Every = 100
     interval_s: float = Field(default=30.0, ge=1e-3, le=1e6)
     motion: Motion = Motion()
-    steps: tuple[LoadStep, ...] = ()
+    events: tuple[LoadStep, ...] = ()
 
 
 class SeriesGroup(_Conditions):

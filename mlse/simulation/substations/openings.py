@@ -59,7 +59,7 @@ class Switchyards:
         pieces, touched = self._pieces(closed), np.zeros(count, dtype=bool)
         free = np.array([len(splits) > 0 for splits in self.splits])
         for station in np.argsort(turns + random.random(count)):
-            if not free[station] or touched.sum() == openings.splits:
+            if not free[station] or touched.sum() == openings.split_substations:
                 continue
             turns[station] += 1
             for side in random.choice(self.splits[station], _TRIES):
@@ -67,7 +67,7 @@ class Switchyards:
                 if self._pieces(trial) == pieces:
                     closed, touched[station] = trial, True
                     hops = dijkstra(self.neighbours, False, station, unweighted=True)
-                    free &= hops >= openings.apart
+                    free &= hops >= openings.branches_apart
                     break
         self._cut_off(closed, touched, openings.dead_nodes, random)
         self._open_idly(closed, openings.idle_share, random)

@@ -21,9 +21,9 @@ _Positive = Annotated[Count, Field(ge=1)]
 class Openings(Settings):
     """Which breakers are open in each case."""
 
-    splits: Count = 1
+    split_substations: Count = 1
     """The most substations that are split into two live buses."""
-    apart: _Positive = 3
+    branches_apart: _Positive = 3
     """The fewest branches between two of them."""
     dead_nodes: Count = 0
     """The most substations with a load, shunt or busbar cut off."""

@@ -21,7 +21,7 @@ kind = "series"
 case = "small.m"
 scans = 30
 meters = { voltages = 1.0, injections = 1.0, flows = 1.0 }
-steps = [{ time_s = 300, bus = 10, p_mw = 20 }]
+events = [{ kind = "load-step", time_s = 300, bus = 10, p_mw = 20 }]
 
 [splits.test.groups.day]
 

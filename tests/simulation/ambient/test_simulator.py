@@ -76,7 +76,7 @@ def test_a_table_has_the_channels_in_single_precision_and_weighted_truths(datase
 def test_training_mixes_noise_and_shares_points_that_no_test_has(dataset):
     train, (test,) = ([s.card for s in dataset.scenarios(split)] for split in ("train", "test"))
     assert {card["model"] for card in train} == {"linear"} and test["model"] == "nonlinear"
-    assert {card["frequency_noise_hz"] for card in train} == {1e-4, 1e-3}
+    assert {card["frequency_std_hz"] for card in train} == {1e-4, 1e-3}
     assert len({card["load_noise"]["size"] for card in train}) == 12
     assert test["load_noise"]["size"] == 0.01
     names = {card["point"] for card in train}
@@ -139,7 +139,8 @@ def test_a_users_case_gives_its_own_areas_and_its_classical_machines(tmp_path):
         ({"sensors.noise_levels": []}, "noise_levels"),
         ({"splits.train.groups.mixed.points": 0}, "points"),
         ({"splits.test-noisy.droop": 2}, "can change only 'sensors'"),
-        ({"frame_rate": 2}, "frame_rate"),
+        ({"sensors.frame_rate": 2}, "frame_rate"),
+        ({"splits.train.sensors.frame_rate": 50}, "have one frame rate"),
         (
             {"splits.test.groups.mixed.events": [{"kind": "generator-trip", "time_s": 9.99}]},
             "past the last frame",

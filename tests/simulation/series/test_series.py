@@ -80,7 +80,9 @@ def test_loads_keep_their_power_factor_and_share_the_common_walk(simulate):
 
 
 def test_a_step_shows_from_its_time_and_is_recorded(simulate):
-    data = simulate(motion=STILL, steps=[{"time_s": 100, "bus": 20, "p_mw": 20}])
+    data = simulate(
+        motion=STILL, events=[{"kind": "load-step", "time_s": 100, "bus": 20, "p_mw": 20}]
+    )
     assert first(data)["bus.20.p_mw.true"].tolist() == pytest.approx([-40] * 4 + [-60] * 8)
     assert data.scenarios("test")[0].card["events"] == [
         {"kind": "load-step", "time_s": 120, "bus": "20", "p_mw": 20, "q_mvar": 0}
@@ -192,14 +194,17 @@ def test_a_faulty_file_of_shapes_is_refused(simulate, tmp_path, loads, changes, 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"steps": [{"time_s": 400, "p_mw": 1}]}, "after the last scan, at 330 s"),
-        ({"steps": [{"time_s": 0, "bus": 7, "p_mw": 1}]}, "no bus '7'"),
-        ({"steps": [{"time_s": 0}]}, "give it p_mw"),
+        (
+            {"events": [{"kind": "load-step", "time_s": 400, "p_mw": 1}]},
+            "after the last scan, at 330 s",
+        ),
+        ({"events": [{"kind": "load-step", "time_s": 0, "bus": 7, "p_mw": 1}]}, "no bus '7'"),
+        ({"events": [{"kind": "load-step", "time_s": 0}]}, "give it p_mw"),
         ({"motion": {"wind": [50]}}, "bus 50 is out of service or has no supply"),
         ({"meters": {"voltages": 0, "observable": True}}, "leave buses undetermined"),
         ({"meters.events": [{"kind": "lost-bus", "buss": 10}]}, "unknown key.*'bus'"),
         ({"shapes": SHAPES}, "no bus has a wind farm"),
-        ({"steps": [{"time_s": 30, "p_mw": 9000}]}, "scan 2 has no solution"),
+        ({"events": [{"kind": "load-step", "time_s": 30, "p_mw": 9000}]}, "scan 2 has no solution"),
     ],
 )
 def test_a_faulty_recipe_is_refused(simulate, tmp_path, settings, message):

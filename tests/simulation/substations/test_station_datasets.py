@@ -15,7 +15,7 @@ from mlse.simulation.substations.recipe import StationRecipe
 RECIPE = """
 kind = "substations"
 case = "case14"
-openings = { splits = 2, dead_nodes = 1, idle_share = 0.5 }
+openings = { split_substations = 2, dead_nodes = 1, idle_share = 0.5 }
 sensors = { tve = 0.03, frames = 10, flows = true, flow_std_pu = 1e-9 }
 splits.test.groups.steady.cases = 12
 splits.test.groups.switching = { cases = 2, switching = true }
