@@ -12,7 +12,18 @@ from threadpoolctl import threadpool_limits
 
 import mlse
 from benchmarks import markdown
-from benchmarks.speed import fase, few_meters, generators, inertia, static, stream, tables, topology
+from benchmarks.speed import (
+    fase,
+    few_meters,
+    generators,
+    growth,
+    inertia,
+    start,
+    static,
+    stream,
+    tables,
+    topology,
+)
 from benchmarks.speed.timing import DisagreementError, Figure, Options
 from mlse.formats.atomic import atomic_file
 
@@ -26,6 +37,8 @@ FAMILIES: dict[str, Mapping[str, Benchmark]] = {
     "topology": topology.BENCHMARKS,
     "inertia": inertia.BENCHMARKS,
     "stream": stream.BENCHMARKS,
+    "growth": growth.BENCHMARKS,
+    "start": start.BENCHMARKS,
     "tables": tables.BENCHMARKS,
 }
 
@@ -40,7 +53,7 @@ def main(
     parser.add_argument("--out", type=Path, default=Path("out"))
     parser.add_argument("--only", nargs="+", choices=[*families, *benchmarks], default=families)
     parser.add_argument("--jobs", type=int, default=os.cpu_count() or 1, help="for simulation")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args(arguments)
     if min(given.jobs, given.repeats) < 1:
         parser.error("--jobs and --repeats must be 1 or more")

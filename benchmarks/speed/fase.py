@@ -1,10 +1,7 @@
-"""``fase`` beside filterpy's EKF on the same model, and its memory on a large grid."""
+"""``fase`` beside filterpy's EKF on the same model."""
 
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -21,7 +18,7 @@ from mlse.formats.toml import read_toml
 _RECIPE, _SCANS = "ieee118-series", 11
 
 
-def _dataset(case: str, options: Options) -> Dataset:
+def dataset(case: str, options: Options) -> Dataset:
     """The recipe with a meter on every branch, at loads that these cases can carry."""
     splits = read_toml(locate("datasets", _RECIPE))["splits"]
     others = splits.keys() - {"train", "validation", "test"}
@@ -44,7 +41,7 @@ def _dataset(case: str, options: Options) -> Dataset:
 
 def peer(options: Options) -> Iterator[Figure]:
     """Both go on from the same first scan. Ours also screens the readings, and adapts."""
-    data = _dataset("case300", options)
+    data = dataset("case300", options)
     model, table = mlse.train("fase", data), data.scenarios("test")[0].read()
     layout = layout_of(model.grid, tuple(table.columns), model.settings.std)
     first, *scans = (layout.scan(cells) for cells in table[list(layout.names)].to_numpy())
@@ -70,15 +67,4 @@ def peer(options: Options) -> Iterator[Figure]:
     yield Figure("fase_vs_filterpy", other / own, detail, Target(least=5))
 
 
-def memory(options: Options) -> Iterator[Figure]:
-    data = _dataset("case1354pegase", options).path.resolve()
-    command = [sys.executable, "-m", "benchmarks.speed.fase_memory", str(data)]
-    output = subprocess.check_output(command, cwd=Path(__file__).parents[2])
-    early, late, seconds = map(float, output.split())
-    detail = f"{late / 1e9:.2f} GB resident at most, with training; {seconds:.2g} s a scan"
-    yield Figure("fase_1354_buses_memory_vs_2_gb", late / 2e9, detail, Target(most=1))
-    detail = f"the peak after {_SCANS} scans, over that after 4"
-    yield Figure("fase_late_vs_early_memory", late / early, detail)
-
-
-BENCHMARKS = {"peer": peer, "memory": memory}
+BENCHMARKS = {"peer": peer}

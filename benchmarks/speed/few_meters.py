@@ -1,10 +1,7 @@
-"""The two solvers of ``completion``, and how both few-meter methods grow with a feeder's size."""
+"""The two solvers of ``completion``."""
 
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -18,12 +15,12 @@ from mlse.estimators.few_meters.posterior import maximise, pose
 from mlse.estimators.static.scans import layout_of
 from mlse.numerics.nuclear import solve_by_admm, solve_by_cvxpy
 
-_SIZES, _SCANS = (300, 1000, 3000), 2
+_BUSES, _SCANS = 300, 2
 
 
 def solvers(options: Options) -> Iterator[Figure]:
     """One scan's problem, with each solver's own set-up counted."""
-    data = feeder_dataset(_SIZES[0], options.out / "bench", _SCANS)
+    data = feeder_dataset(_BUSES, options.out / "bench", _SCANS)
     table, settings = data.scenarios("test-10")[0].read(), CompletionSettings()
     estimator = mlse.estimator("completion", grid=data.path / "grid.m")
     layout = layout_of(estimator.grid, tuple(table.columns), settings.std)
@@ -32,7 +29,7 @@ def solvers(options: Options) -> Iterator[Figure]:
         pose(estimator.drivers, estimator.prior, scan, estimator.centre), estimator.prior
     ).at
     matrix = BusMatrix(estimator.drivers, settings.voltage_weight, settings.penalty)
-    problem = matrix.problem(point, np.zeros((_SIZES[0], 0)))
+    problem = matrix.problem(point, np.zeros((_BUSES, 0)))
     steps = {}
 
     def run(solve) -> None:
@@ -44,31 +41,10 @@ def solvers(options: Options) -> Iterator[Figure]:
     apart = np.inf if failed else np.abs(np.subtract(*steps.values())).max()
     check_agreement("In pu, ADMM and SCS", apart, 1e-5)
     detail = (
-        f"a scan of {_SIZES[0]} buses: {1e3 * seconds['admm']:.3g} ms, "
+        f"a scan of {_BUSES} buses: {1e3 * seconds['admm']:.3g} ms, "
         f"peer {seconds['scs']:.3g} s; {apart:.0e} pu apart"
     )
     yield Figure("admm_vs_scs", seconds["scs"] / seconds["admm"], detail, Target(least=50))
 
 
-def growth(method: str, options: Options) -> Iterator[Figure]:
-    """With error bars and the test for bad data, each size in a process of its own."""
-    name, found = method.replace("-", "_"), {}
-    for buses in _SIZES:
-        data = feeder_dataset(buses, options.out / "bench", _SCANS).path.resolve()
-        command = [sys.executable, "-m", "benchmarks.speed.few_meters_memory", method, str(data)]
-        output = subprocess.check_output(command, cwd=Path(__file__).parents[2])
-        found[buses] = tuple(map(float, output.split()))
-    for buses in _SIZES[1:]:
-        seconds, least = found[buses][1], found[_SIZES[0]][1]
-        detail = f"a scan: {seconds:.3g} s, and {least:.3g} s at {_SIZES[0]} buses"
-        yield Figure(f"{name}_{buses}_vs_{_SIZES[0]}_buses", seconds / least, detail)
-    gigabytes = found[_SIZES[-1]][0] / 1e9
-    detail = f"{gigabytes:.2f} GB resident at most, with any training"
-    yield Figure(f"{name}_{_SIZES[-1]}_buses_memory_vs_2_gb", gigabytes / 2, detail, Target(most=1))
-
-
-BENCHMARKS = {
-    "solvers": solvers,
-    "completion": partial(growth, "completion"),
-    "learned-prior": partial(growth, "learned-prior"),
-}
+BENCHMARKS = {"solvers": solvers}

@@ -5,13 +5,11 @@ The peers are handed arrays and a filter that has already started.
 """
 
 import gc
-import subprocess
 import sys
 import tracemalloc
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, partial
-from pathlib import Path
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numba
@@ -19,26 +17,23 @@ import numpy as np
 import pandas as pd
 
 import mlse
-from benchmarks.datasets import simulated
 from benchmarks.peers.gp import kernel_mean
 from benchmarks.peers.gp_ukf import FilterpyUkf
+from benchmarks.speed.machines import BASE, LONG, RATE, model_of, repeated, subject
 from benchmarks.speed.timing import Figure, Options, check_agreement, cpu_seconds
 from benchmarks.targets import Target
 from mlse.core.arrays import Floats
-from mlse.core.channels import TIME, TRUE, gen_channels
+from mlse.core.channels import gen_channels
 from mlse.estimators.generators import dynamics as d
-from mlse.estimators.generators import fleet, gp_ukf
+from mlse.estimators.generators import fleet
 from mlse.estimators.generators.gp_ukf import GpUkf
 from mlse.estimators.generators.machine import MachineState
 from mlse.estimators.generators.tracking import MEAN, VARIANCE, Frames
-from mlse.formats.dataset import Dataset
 from mlse.learning.generators.maps import fit_maps
 from mlse.learning.generators.recordings import read_machines
 from mlse.learning.generators.settings import GpUkfSettings
 from mlse.numerics.gp import gaussian_in_place
 
-_RATE = 60
-_BASE, _LONG = 10 * _RATE, 100 * _RATE
 # The peers join here, after the start, and follow the first fault until it has cleared.
 _JOIN, _CHECKED, _TIMED = 179, 11, 3
 _MOST_STDS = 0.01
@@ -47,56 +42,21 @@ _PEERS = {
     "batched": partial(FilterpyUkf, batched=True),
     "pointwise kernel-only": partial(FilterpyUkf, mean=kernel_mean),
 }
-# In place of the recipe's test splits, one long scenario with a fault every 20 s.
-_SETTINGS = {
-    **{f"splits.test.groups.{g}.count": 0 for g in ("topology", "ramp", "fault", "parameters")},
-    **{f"splits.{split}.count": 0 for split in ("test-45db", "test-field")},
-    "splits.test.groups.long": {
-        "duration_s": _LONG / _RATE,
-        "events": [
-            {"kind": "fault", "time_s": 3.005 + 20 * n, "bus": bus, "reactance_pu": 0.15}
-            for n, bus in enumerate((4, 9, 2, 13, 5))
-        ],
-    },
-}
-
-
-@dataclass(frozen=True)
-class _Subject:
-    dataset: Dataset
-    model: GpUkf
-    table: pd.DataFrame
-    training_bytes: int
-
-
-@cache
-def _subject(options: Options) -> _Subject:
-    """The model is trained in every run, so that it is always the present code's."""
-    dataset = simulated("ieee14-generators", _SETTINGS, options.out, options.jobs)
-    path = (options.out / "bench" / "gp-ukf.mlse").resolve()
-    command = ["-m", "benchmarks.speed.peak_memory", "gp-ukf", dataset.path.resolve(), path]
-    peak = subprocess.check_output(
-        [sys.executable, *map(str, command)], cwd=Path(__file__).parents[2]
-    )
-    model, table = mlse.load(path), dataset.scenarios("test")[0].read()
-    assert isinstance(model, GpUkf)
-    measured = [name for name in table.columns if not name.endswith(TRUE)]
-    return _Subject(dataset, model, table[measured][:_LONG], int(peak))
 
 
 def peers(options: Options) -> Iterator[Figure]:
-    subject = _subject(options)
-    table, frames = subject.table[:_BASE], _frames(subject.table[:_BASE])
+    trained = subject(options)
+    table, frames = trained.table[:BASE], _frames(trained.table[:BASE])
     # A model file holds no GPyTorch models, so both sides get the same maps, fitted again.
     fits = {
         data.id: fit_maps(data, GpUkfSettings(), np.random.default_rng((0, *data.id.encode())))
-        for data in read_machines(subject.dataset)
+        for data in read_machines(trained.dataset)
     }
     machines = [
         replace(m, filter=replace(m.filter, dynamics=fits[m.id].filter.dynamics))
-        for m in subject.model.fleet.machines
+        for m in trained.model.fleet.machines
     ]
-    model = _model_of(machines)
+    model = model_of(machines)
     _check_stepping(model, table)
     estimate, swinging = model.estimate(table), _JOIN + _CHECKED
     worst, calls = 0.0, {}
@@ -114,7 +74,7 @@ def peers(options: Options) -> Iterator[Figure]:
 
     ours = {"estimate": lambda: model.estimate(table), "step": lambda: _step(model, frames)}
     seconds = cpu_seconds(ours | calls, options.repeats)
-    ms = {name: 1e3 * s / (_BASE if name in ours else _TIMED) for name, s in seconds.items()}
+    ms = {name: 1e3 * s / (BASE if name in ours else _TIMED) for name, s in seconds.items()}
     for name, path, rival, target in (
         ("gp_ukf_vs_filterpy_gpytorch", "estimate", "pointwise", Target(least=200)),
         ("gp_ukf_step_vs_filterpy_gpytorch", "step", "pointwise", Target(least=200)),
@@ -132,8 +92,8 @@ def peers(options: Options) -> Iterator[Figure]:
 
 def exponentials(options: Options) -> Iterator[Figure]:
     """Of a frame after the start, which is what a long table takes beyond a short one."""
-    subject = _subject(options)
-    model, table = subject.model, subject.table
+    trained = subject(options)
+    model, table = trained.model, trained.table
     # The sigma points, the two spare ones of a jump, and the centre again for its variance.
     predicted, updated = 2 * (d.STATES + d.NEXT) + 4, 2 * d.STATES + 2
     sizes = np.array(
@@ -143,10 +103,10 @@ def exponentials(options: Options) -> Iterator[Figure]:
             for name, points in (("swing", predicted), ("flux", predicted), ("stator", updated))
         ]
     )
-    squares, frames = np.random.default_rng(0).uniform(0, 20, sizes.max()), _LONG - _BASE
+    squares, frames = np.random.default_rng(0).uniform(0, 20, sizes.max()), LONG - BASE
     seconds = cpu_seconds(
         {
-            "short": lambda: model.estimate(table[:_BASE]),
+            "short": lambda: model.estimate(table[:BASE]),
             "long": lambda: model.estimate(table),
             "floor": lambda: _exponentiate(squares.copy(), sizes, frames),
         },
@@ -162,7 +122,7 @@ def exponentials(options: Options) -> Iterator[Figure]:
 
 
 def real_time(options: Options) -> Iterator[Figure]:
-    model, table = _repeated(_subject(options), 54)
+    model, table = repeated(subject(options), 54)
     frames = _frames(table)
     _check_stepping(model, table)
     seconds = cpu_seconds(
@@ -173,38 +133,32 @@ def real_time(options: Options) -> Iterator[Figure]:
         ("gp_ukf_54_machines_vs_real_time", "estimate"),
         ("gp_ukf_step_54_machines_vs_real_time", "step"),
     ):
-        detail = f"{_BASE / _RATE:g} s of frames, the start included: {path} {seconds[path]:.2f} s"
-        yield Figure(name, _BASE / _RATE / seconds[path], detail, Target(least=1))
+        detail = f"{BASE / RATE:g} s of frames, the start included: {path} {seconds[path]:.2f} s"
+        yield Figure(name, BASE / RATE / seconds[path], detail, Target(least=1))
 
 
 def scaling(options: Options) -> Iterator[Figure]:
     """Linear is 10. The start is paid once, so ten times the frames come out below it."""
-    subject = _subject(options)
-    model, table = subject.model, subject.table
-    many, wide = _repeated(subject, 10 * len(model.fleet.machines))
+    trained = subject(options)
+    model, table = trained.model, trained.table
     seconds = cpu_seconds(
-        {
-            "base": lambda: model.estimate(table[:_BASE]),
-            "frames": lambda: model.estimate(table),
-            "machines": lambda: many.estimate(wide),
-        },
+        {"base": lambda: model.estimate(table[:BASE]), "long": lambda: model.estimate(table)},
         options.repeats,
     )
-    for name in ("frames", "machines"):
-        detail = f"estimate {seconds[name]:.2f} s; {seconds['base']:.3f} s for {_BASE} frames"
-        ratio = seconds[name] / seconds["base"]
-        yield Figure(f"gp_ukf_time_for_10x_{name}", ratio, detail, Target(most=12))
+    detail = f"estimate {seconds['long']:.2f} s; {seconds['base']:.3f} s for {BASE} frames"
+    ratio = seconds["long"] / seconds["base"]
+    yield Figure("gp_ukf_time_for_10x_frames", ratio, detail, Target(most=12))
 
 
 def memory(options: Options) -> Iterator[Figure]:
-    subject = _subject(options)
-    model, frames, few = subject.model, _frames(subject.table), _BASE // 2
-    state = _step(model, frames[:_BASE])
+    trained = subject(options)
+    model, frames, few = trained.model, _frames(trained.table), BASE // 2
+    state = _step(model, frames[:BASE])
     held = []
     tracemalloc.start()
     try:
         for first, last in ((0, few), (few, 10 * few)):
-            state = _step(model, frames[_BASE + first : _BASE + last], state)
+            state = _step(model, frames[BASE + first : BASE + last], state)
             gc.collect()
             # Python's cache of attribute names is bounded, but Numba's calls fill it slowly.
             sys._clear_type_cache()
@@ -213,7 +167,7 @@ def memory(options: Options) -> Iterator[Figure]:
         tracemalloc.stop()
     detail = f"{held[1] / 1e3:.1f} kB held after {10 * few} steps, {held[0] / 1e3:.1f} after {few}"
     yield Figure("gp_ukf_step_memory_for_10x_frames", held[1] / held[0], detail, Target(most=1.5))
-    gigabytes = subject.training_bytes / 1e9
+    gigabytes = trained.training_bytes / 1e9
     detail = f"{gigabytes:.2f} GB resident at most, in a process of its own"
     yield Figure("gp_ukf_training_memory_vs_4_gb", gigabytes / 4, detail, Target(most=1))
 
@@ -233,28 +187,6 @@ def _exponentiate(squares: Floats, sizes: Any, frames: int) -> None:
     for _ in range(frames):
         for size in sizes:
             gaussian_in_place(squares[:size])
-
-
-def _model_of(machines: Sequence[fleet.Machine]) -> GpUkf:
-    """Through a model's record, which gives every machine its own arrays, as loading does."""
-    whole = fleet.Fleet(tuple(machines), _RATE, needs_inputs=True)
-    return gp_ukf.from_record(gp_ukf.to_record(whole))
-
-
-def _repeated(subject: _Subject, count: int) -> tuple[GpUkf, pd.DataFrame]:
-    """The machines and their channels repeated under ``count`` names."""
-    originals, table = subject.model.fleet.machines, subject.table[:_BASE]
-    machines, columns = [], {TIME: table[TIME]}
-    for index in range(count):
-        original = originals[index % len(originals)]
-        machines.append(replace(original, id=f"G{index}"))
-        for quantity in fleet.QUANTITIES:
-            columns[f"gen.G{index}.{quantity}"] = table[f"gen.{original.id}.{quantity}"]
-    model, wide = _model_of(machines), pd.DataFrame(columns)
-    found, own = model.estimate(wide).values.to_numpy(), subject.model.estimate(table).values
-    expected = np.tile(own.to_numpy(), count)[:, : found.shape[1]]
-    check_agreement("Repeated machines and their originals", np.abs(found - expected).max(), 1e-9)
-    return model, wide
 
 
 def _frames(table: pd.DataFrame) -> list[Any]:

@@ -5,11 +5,8 @@ its cold first scan. The peers are handed arrays. No peer gives error bars or te
 so the plain figures are without them, and the ``default`` figures with them.
 """
 
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +15,7 @@ import mlse
 from benchmarks.peers.pandapower_wls import PandapowerWls
 from benchmarks.peers.power_grid_model_wls import PowerGridModelWls
 from benchmarks.peers.scans import Scans, drawn_scans, estimated_voltages
+from benchmarks.speed.alone import cost
 from benchmarks.speed.timing import Figure, Options, check_agreement, cpu_seconds
 from benchmarks.targets import Target
 from mlse.estimators.static.gauss_newton import TOLERANCE
@@ -70,15 +68,10 @@ def memory(options: Options) -> Iterator[Figure]:
     """With one meter far off, so that the bad-data test has to remove it and solve again."""
     table = drawn_scans(mlse.read_grid(_LARGEST.case), 3, spread=_SPREAD).table
     table["branch.100.p_from_mw"] += 50 * table["branch.100.p_from_mw.std"]
-    path = (options.out / "bench" / "scans.csv").resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    table.to_csv(path, index=False)
-    command = ["-m", "benchmarks.speed.static_memory", _LARGEST.case, str(path)]
-    output = subprocess.check_output([sys.executable, *command], cwd=Path(__file__).parents[2])
-    peak, *rejected = output.decode().split()
-    missed = abs(len(table) - rejected.count("branch.100.p_from_mw"))
+    found = cost("wls", table, options.out / "bench", grid=_LARGEST.case)
+    missed = len(table) - found.rejected.count("branch.100.p_from_mw")
     check_agreement("The counts of bad readings planted and found", missed, 0)
-    gigabytes = int(peak) / 1e9
+    gigabytes = found.gigabytes
     detail = f"{gigabytes:.2f} GB resident at most, in a process of its own"
     yield Figure("wls_9241_buses_memory_vs_1_gb", gigabytes, detail, Target(most=1))
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 import mlse
-from benchmarks.speed.generators import _RATE, _repeated, _subject
+from benchmarks.speed.machines import RATE, repeated, subject
 from benchmarks.speed.timing import DisagreementError, Figure, Options, check_agreement
 from benchmarks.targets import Target
 from mlse.core.channels import TIME
@@ -27,18 +27,18 @@ _MOST_STDS = 0.02
 
 
 def live(options: Options) -> Iterator[Figure]:
-    subject, folder = _subject(options), options.out / "bench" / "stream"
-    model, _ = _repeated(subject, _MACHINES)
-    originals = [machine.id for machine in subject.model.fleet.machines]
+    trained, folder = subject(options), options.out / "bench" / "stream"
+    model, _ = repeated(trained, _MACHINES)
+    originals = [machine.id for machine in trained.model.fleet.machines]
     columns = {
-        f"gen.{machine.id}.{quantity}": subject.table[
+        f"gen.{machine.id}.{quantity}": trained.table[
             f"gen.{originals[index % len(originals)]}.{quantity}"
         ]
         for index, machine in enumerate(model.fleet.machines)
         for quantity in QUANTITIES
     }
-    table = pd.DataFrame({TIME: subject.table[TIME], **columns})
-    half, resumed = len(table) // 2, len(table) // 2 + round(_OUTAGE_S * _RATE)
+    table = pd.DataFrame({TIME: trained.table[TIME], **columns})
+    half, resumed = len(table) // 2, len(table) // 2 + round(_OUTAGE_S * RATE)
     mlse.save(model, folder / "ten.mlse")
     mlse.write_table(table[:half], folder / "first.parquet")
     mlse.write_table(table[resumed:], folder / "second.parquet")
@@ -55,7 +55,7 @@ def live(options: Options) -> Iterator[Figure]:
     delays = re.search(r"Delay: median \S+ ms, 99th percentile (\S+) ms.*", summary)
     assert delays is not None, summary
     detail = f"{delays[0]}; {len(found)} rows, {apart.max().max():.0e} std from the batch"
-    share = float(delays[1].replace(",", "")) / 1e3 * _RATE
+    share = float(delays[1].replace(",", "")) / 1e3 * RATE
     yield Figure("stream_99th_percentile_delay_vs_frame", share, detail, Target(most=1))
     if resident:
         early, late = resident[0] / 1e6, max(resident) / 1e6

@@ -2,6 +2,9 @@
 
 import tracemalloc
 from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
 
 import mlse
 from benchmarks.datasets import simulated
@@ -10,21 +13,25 @@ from benchmarks.targets import Target
 from mlse.formats.builtin import locate
 from mlse.formats.toml import read_toml
 
-_RECIPE, _SPLIT, _RATE = "ieee118-substations", "test-switching", 30
+_SPLIT, _RATE = "test-switching", 30
 
 
-def real_time(options: Options) -> Iterator[Figure]:
+def switching(substations: int, options: Options) -> tuple[Path, pd.DataFrame]:
+    """The layout of IEEE 14 or 118, and frames in which breakers move and all are reported."""
+    recipe = f"ieee{substations}-substations"
     settings = {
-        **{
-            f"splits.{split}.count": 0 for split in read_toml(locate("datasets", _RECIPE))["splits"]
-        },
+        **{f"splits.{split}.count": 0 for split in read_toml(locate("datasets", recipe))["splits"]},
         f"splits.{_SPLIT}.count": 1,
         f"splits.{_SPLIT}.groups.cases.cases": 4,
         f"splits.{_SPLIT}.sensors.telemetry_share": 1,
     }
-    data = simulated(_RECIPE, settings, options.out, options.jobs)
-    estimator = mlse.estimator("topology", layout=data.path / "layout.toml")
-    frames = data.scenarios(_SPLIT)[0].read().filter(regex=r"(?<!\.true)$").to_dict("records")
+    data = simulated(recipe, settings, options.out, options.jobs)
+    return data.path / "layout.toml", data.scenarios(_SPLIT)[0].read().filter(regex=r"(?<!\.true)$")
+
+
+def real_time(options: Options) -> Iterator[Figure]:
+    layout, table = switching(118, options)
+    estimator, frames = mlse.estimator("topology", layout=layout), table.to_dict("records")
 
     def run(count: int = len(frames)) -> None:
         state = estimator.initial_state()
