@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -25,12 +24,6 @@ def estimates(
 
 
 def write_report(estimator: Estimator, table: pd.DataFrame, estimate: Estimate, path: Path) -> None:
-    """The page of the estimator's family, with what that page needs of the estimator."""
-    method, given = find_method(estimator.method), vars(estimator)
-    family: Any = method.evaluation_module()
-    if method.needs_grid and "layout" in given:
-        from mlse.evaluation.static import layout_page as family
-    places = [given[name] for name in ("grid", "layout") if name in given]
-    has_defaults = method.needs_grid and hasattr(given.get("settings"), "std")
-    noise = {"default_std": given["settings"].std} if has_defaults else {}
-    family.estimate_report(table, estimate, estimator.method, path, *places, **noise)
+    """The page of the estimator's family."""
+    family = find_method(estimator.method).evaluation_module()
+    family.estimate_report(estimator, table, estimate, path)

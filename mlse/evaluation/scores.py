@@ -18,6 +18,8 @@ GROUP = "group:"
 """What stands before a group's name in place of a scenario's."""
 STATE = "state"
 """The quantity of the scores that take all estimated values together."""
+READINGS = "readings"
+"""The quantity of the scores on bad data."""
 COLUMNS = ("split", "scenario", "method", "quantity", "metric", "value")
 
 
@@ -75,15 +77,20 @@ def pool(scores: Iterable[Score], quantity: Callable[[str], str] = str) -> list[
     ]
 
 
-def metrics_table(results: Sequence[Scored]) -> pd.DataFrame:
-    """The records of ``metrics.json``: each split pooled, then each group, then each scenario."""
+def pooled(results: Sequence[Scored]) -> dict[tuple[str, str, str], list[Score]]:
+    """By split, scenario and method: each split pooled, then each group, then each scenario."""
     pools: dict[tuple[str, str, str], list[Score]] = defaultdict(list)
     for scenario, method, scores in results:
         group = scenario.card.get("group")
         for name in (ALL, *([f"{GROUP}{group}"] if group else []), scenario.name):
             pools[scenario.split, name, method].extend(scores)
     order = sorted(pools, key=lambda key: (key[0], key[1] != ALL, not key[1].startswith(GROUP)))
-    rows = [(*key, s.quantity, s.metric, s.value) for key in order for s in pool(pools[key])]
+    return {key: pool(pools[key]) for key in order}
+
+
+def metrics_table(results: Sequence[Scored]) -> pd.DataFrame:
+    """The records of ``metrics.json``."""
+    rows = [(*key, *score[:3]) for key, scores in pooled(results).items() for score in scores]
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 

@@ -116,8 +116,8 @@ def evaluate(estimator, dataset, *, jobs, progress):
     return Scores(pd.DataFrame({"method": [estimator.method], "bias": [error.mean()]}))
 
 
-def estimate_report(table, estimate, method, path):
-    path.write_text(f"<html>{method}")
+def estimate_report(estimator, table, estimate, path):
+    path.write_text(f"<html>{estimator.method}")
 
 
 def make_dataset(folder):

@@ -32,9 +32,9 @@ def summary(metrics: pd.DataFrame, comparisons: Mapping[str, Comparison]) -> pd.
     return pd.DataFrame(
         {"comparison": name, "method": method}
         | {
-            "forecast_deg": number(values[name, ALL, method, "va_next_deg", "mae"]),
-            "filtered_deg": number(values[name, ALL, method, "va_deg", "mae"]),
-            "coverage_%": percent(values[name, ALL, method, "va_deg", "coverage"]),
+            "next_mae_deg": number(values[name, ALL, method, "va_next_deg", "mae"]),
+            "mae_deg": number(values[name, ALL, method, "va_deg", "mae"]),
+            "cover_%": percent(values[name, ALL, method, "va_deg", "coverage"]),
         }
         for name, comparison in comparisons.items()
         for method in _labels(comparison)
@@ -74,7 +74,7 @@ def _section(name: str, comparison: Comparison, values: _Values) -> Section:
     for figure in comparison.figures:
         headings.append(Heading(figure.title, figure.unit))
         headings += [Heading("Published", figure.unit)] * (figure in comparison.published)
-    headings += [Heading(f"{first.title}, standard error", first.unit), Heading("Empty", "%")]
+    headings += [Heading(f"{first.title}, standard error", first.unit), Heading("Missing", "%")]
     rows = []
     for method in _labels(comparison):
         own = [cell for figure in comparison.figures for cell in cells(method, figure)]

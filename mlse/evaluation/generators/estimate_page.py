@@ -6,19 +6,35 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mlse.core.channels import GEN_STATES, element_ids
+from mlse.core.channels import element_ids
 from mlse.core.errors import TableError
+from mlse.core.estimator import Estimator
 from mlse.core.results import Estimate, Status
 from mlse.core.tables import as_table
 from mlse.evaluation.generators import views
+from mlse.evaluation.generators.evaluation_page import ACCURACY, INSIDE, WIDTHS, WORST_TEXT
 from mlse.evaluation.generators.recording import DELTA, START_UP_S, Track, Truth, tracks_of
 from mlse.evaluation.generators.scoring import score
 from mlse.evaluation.report.explorer import BUDGET, Explorer, Panel, View, pack, within_budget
-from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table, number, percent
+from mlse.evaluation.report.page import Cell, Heading, Page, Section
+from mlse.evaluation.report.score_tables import (
+    ACCURACY_TEXT,
+    STATUS_TEXT,
+    Column,
+    part_column,
+    score_table,
+    status_columns,
+)
+from mlse.evaluation.report.time_axis import time_axis
 from mlse.evaluation.report.writing import write_page
+from mlse.evaluation.scoreboard import Scores
+from mlse.evaluation.scores import STATE
+from mlse.evaluation.scoring import status_scores
 
 
-def estimate_report(table: pd.DataFrame, estimate: Estimate, method: str, path: Path) -> None:
+def estimate_report(
+    estimator: Estimator, table: pd.DataFrame, estimate: Estimate, path: Path
+) -> None:
     """Write one offline page: each machine's estimate, measurements, status and any truth."""
     table = as_table(table)
     machines = element_ids(estimate.values.columns, "gen")
@@ -28,15 +44,15 @@ def estimate_report(table: pd.DataFrame, estimate: Estimate, method: str, path: 
     rejected = views.rejections(estimate.rejected)
     packed = [pack(view, BUDGET / len(machines)) for view in _views(table, tracks, rejected)]
     explorer = Explorer(("Machine",), tuple(within_budget(packed, BUDGET)), len(packed))
-    time, _ = views.time_axis(table)
+    time, _ = time_axis(table)
     page = Page(
-        title=f"Generator states by {method}",
+        title=f"Generator states by {estimator.method}",
         subtitle=f"Machines: {len(machines)}. Frames: {len(table):,} in {np.ptp(time):,.1f} s.",
         sections=(
             _status(tracks, rejected),
             *_accuracy(Truth.of(table), estimate),
             Section(
-                "Explorer",
+                "Machines",
                 f"{views.ANGLE_TEXT} Where θ is a measurement, its noise shows in δ − θ.",
                 (explorer,),
             ),
@@ -48,7 +64,7 @@ def estimate_report(table: pd.DataFrame, estimate: Estimate, method: str, path: 
 def _views(
     table: pd.DataFrame, tracks: Mapping[str, Track], rejected: Mapping[str, list[int]]
 ) -> Iterator[View]:
-    time, time_label = views.time_axis(table)
+    time, time_label = time_axis(table)
     for machine, track in tracks.items():
         assert track.status is not None
         rotor = views.unwrapped(track.values[:, DELTA])
@@ -68,51 +84,30 @@ def _views(
 
 
 def _status(tracks: Mapping[str, Track], rejected: Mapping[str, list[int]]) -> Section:
-    rows = []
-    for machine, track in tracks.items():
-        shares = {status: float(np.mean(track.status == status)) for status in Status}
-        cells = [Cell(percent(s), status != Status.OK and s > 0) for status, s in shares.items()]
-        dropped = sum(len(f) for name, f in rejected.items() if name.startswith(f"gen.{machine}."))
-        rows.append(Row((Cell(machine), *cells, Cell(f"{dropped:,}")), opens=(machine,)))
-    headings = (
-        Heading("Machine"),
-        *(Heading(status.label, "% of frames") for status in Status),
-        Heading("Rejected", "measurements"),
+    def dropped(scores: Scores) -> Cell:
+        own = f"gen.{scores.scenario}."
+        return Cell(f"{sum(len(f) for name, f in rejected.items() if name.startswith(own)):,}")
+
+    columns = (
+        part_column("Machine"),
+        *status_columns("frames"),
+        Column(Heading("Rejected", "readings"), dropped),
     )
-    caption = (
-        "degraded: bad data was removed, a gap was bridged, or the residuals are too large. "
-        "out-of-range: the input lies outside what the model was trained on. "
-        "unobservable and failed: some or all states have no estimate."
-    )
-    return Section("Status", "", (Table(headings, tuple(rows), caption),))
+    rows = (Scores.of(status_scores(track.status), scenario=name) for name, track in tracks.items())
+    return Section("Status", "", (score_table(columns, rows, STATUS_TEXT, links=1),))
 
 
 def _accuracy(truth: Truth, estimate: Estimate) -> Iterator[Section]:
     if not truth.states:
         return
-    tracks = tracks_of(estimate, len(estimate), tuple(truth.states))
-    scores = {(part.quantity, part.metric): part.value for part in score(truth, tracks)}
-    rows = []
-    for state in (state for state in GEN_STATES if (state, "rmse") in scores):
-        name, symbol, unit = views.LABELS[state]
-        missing = scores[state, "missing"]
-        cells = (
-            Cell(f"{name} {symbol}, {unit}"),
-            Cell(number(scores[state, "rmse"]), missing > 0),
-            Cell(number(scores[state, "interval_width"])),
-            Cell(percent(scores[state, "coverage"])),
-            Cell(percent(missing), missing > 0),
+    rows = [Scores.of(score(truth, tracks_of(estimate, len(estimate), tuple(truth.states))))]
+    if (STATE, "missing") in rows[0].values:
+        yield Section(
+            "Accuracy",
+            f"Against the table's true states, over all machines, after the first {START_UP_S} s.",
+            (
+                score_table(ACCURACY, rows, f"{WORST_TEXT} {ACCURACY_TEXT}"),
+                score_table(INSIDE, rows, folded="Each state in its 95% interval"),
+                score_table(WIDTHS, rows, folded="Mean width of the intervals"),
+            ),
         )
-        rows.append(Row(cells))
-    headings = (
-        Heading("State"),
-        Heading("RMSE", "state's unit"),
-        Heading("Interval width", "state's unit"),
-        Heading("In 95% interval", "%"),
-        Heading("Missing", "%"),
-    )
-    if rows:
-        text = (
-            f"Against the table's true states, over all machines, after the first {START_UP_S} s."
-        )
-        yield Section("Accuracy", text, (Table(headings, tuple(rows)),))

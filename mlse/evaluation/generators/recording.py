@@ -13,6 +13,7 @@ from mlse.core.channels import GEN_STATES, STD, TRUE, element_ids, gen_channels
 from mlse.core.errors import TableError
 from mlse.core.results import Estimate, Status
 from mlse.core.tables import columns, elapsed, times
+from mlse.evaluation.scoring import status_codes
 
 DELTA = GEN_STATES.index("delta_deg")
 START_UP_S = 0.5
@@ -109,7 +110,6 @@ def tracks_of(estimate: Estimate, frames: int, machines: tuple[str, ...]) -> dic
             "Give an estimate of this table, with a row per frame."
         )
     table = estimate.to_table()
-    codes = {status.label: int(status) for status in Status}
     tracks = {}
     for machine in machines:
         channels = gen_channels(machine, GEN_STATES)
@@ -118,7 +118,6 @@ def tracks_of(estimate: Estimate, frames: int, machines: tuple[str, ...]) -> dic
             continue
         values = finite_columns(table, channels)
         std = finite_columns(table, tuple(channel + STD for channel in channels))
-        labels = table.get(f"gen.{machine}.status", table["status"])
-        status = np.asarray(labels.map(codes), dtype=np.int64)
+        status = status_codes(table.get(f"gen.{machine}.status", table["status"]).tolist())
         tracks[machine] = Track(values, np.where(np.isnan(values), np.nan, std), status)
     return tracks

@@ -9,7 +9,6 @@ import pandas as pd
 from mlse.core.angles import wrap_degrees
 from mlse.core.arrays import Floats
 from mlse.core.channels import GEN_INPUTS, GEN_STATES, GEN_TERMINAL
-from mlse.core.tables import times
 from mlse.evaluation.generators.recording import (
     DELTA,
     Track,
@@ -21,6 +20,7 @@ from mlse.evaluation.generators.recording import (
 )
 from mlse.evaluation.report.explorer import Event, Panel
 from mlse.evaluation.report.page import flattened
+from mlse.evaluation.report.time_axis import time_axis as time_axis
 from mlse.metrics.intervals import Z_95
 
 
@@ -48,18 +48,6 @@ ANGLE_TEXT = (
     "The rotor angle δ is shown less the machine's terminal voltage angle θ, which takes out "
     "wrapping and the drift that all angles share."
 )
-
-_LONGEST_READABLE_S = 1e6
-
-
-def time_axis(table: pd.DataFrame) -> tuple[Floats, str]:
-    """The table's own seconds where they are readable, or else seconds since its first frame."""
-    time = times(table)
-    if time.dtype.kind == "M":
-        return seconds_of(table), f"seconds after {pd.Timestamp(time[0])} UTC"
-    if abs(time[0]) > _LONGEST_READABLE_S:
-        return seconds_of(table), f"seconds after {time[0]:.3f}"
-    return time, "time, s"
 
 
 def rejections(rejected: "pd.Series[str]") -> dict[str, list[int]]:

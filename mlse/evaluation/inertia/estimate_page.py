@@ -9,27 +9,30 @@ import pandas as pd
 
 from mlse.core.channels import TIME
 from mlse.core.errors import TableError, listing
+from mlse.core.estimator import Estimator
 from mlse.core.results import Estimate, Status
 from mlse.core.tables import as_table, columns, elapsed, times
-from mlse.evaluation.generators.views import time_axis
 from mlse.evaluation.inertia.windows import LEVELS, Windows, element_label
-from mlse.evaluation.report.explorer import (
-    BUDGET,
-    Explorer,
-    Panel,
-    View,
-    pack,
-    within_budget,
-)
+from mlse.evaluation.report.explorer import BUDGET, Explorer, Panel, View, pack, within_budget
 from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table, number, percent
+from mlse.evaluation.report.score_tables import (
+    STATUS_TEXT,
+    score_table,
+    status_columns,
+)
+from mlse.evaluation.report.time_axis import time_axis
 from mlse.evaluation.report.writing import write_page
+from mlse.evaluation.scoreboard import Scores
+from mlse.evaluation.scoring import status_codes, status_scores
 from mlse.metrics.errors import mape, mean_where
 from mlse.metrics.intervals import Z_95, coverage
 
 _PANELS_PER_VIEW = 6
 
 
-def estimate_report(table: pd.DataFrame, estimate: Estimate, method: str, path: Path) -> None:
+def estimate_report(
+    estimator: Estimator, table: pd.DataFrame, estimate: Estimate, path: Path
+) -> None:
     """Write one offline page: each inertia with its interval, the status, and any truth."""
     table = as_table(table)
     windows = Windows.of(table, estimate)
@@ -40,7 +43,7 @@ def estimate_report(table: pd.DataFrame, estimate: Estimate, method: str, path: 
     explorer = Explorer(("Show",), tuple(within_budget(packed, BUDGET)), len(packed))
     text = "Each estimate stands at the last frame of its window."
     page = Page(
-        title=f"Inertia by {method}",
+        title=f"Inertia by {estimator.method}",
         subtitle=f"Windows: {len(estimate):,}. "
         f"Frames: {len(table):,} in {np.ptp(time_axis(table)[0]):,.1f} s.",
         sections=(
@@ -53,15 +56,12 @@ def estimate_report(table: pd.DataFrame, estimate: Estimate, method: str, path: 
 
 
 def _status(estimate: Estimate) -> Section:
-    counts = Counter(estimate.status)
-    cells = tuple(
-        Cell(f"{counts[s.label]:,}", s != Status.OK and counts[s.label] > 0) for s in Status
-    )
     rejected = Counter(name for row in estimate.rejected for name in row.split())
     names = listing((f"{name} ({count})" for name, count in rejected.most_common()), most=30)
-    headings = tuple(Heading(status.label, "windows") for status in Status)
-    caption = f"Channels that were dropped, and in how many windows: {names}." if names else ""
-    return Section("Status", "", (Table(headings, (Row(cells),), caption),))
+    dropped = f" Channels that were rejected, and in how many windows: {names}." if names else ""
+    shares = [Scores.of(status_scores(status_codes(estimate.status)))]
+    table = score_table(status_columns("windows"), shares, STATUS_TEXT + dropped)
+    return Section("Status", "", (table,))
 
 
 def _values(windows: Windows) -> Section:
@@ -80,7 +80,11 @@ def _values(windows: Windows) -> Section:
     ]
     if (scored := counted & ~np.isnan(windows.truth)).any():
         errors = np.where(scored, windows.values - windows.truth, np.nan)
-        headings += [Heading("True", "s"), Heading("Mean error", "%"), Heading("In interval", "%")]
+        headings += [
+            Heading("True", "s"),
+            Heading("Mean error", "%"),
+            Heading("In 95% interval", "%"),
+        ]
         figures += [
             map(number, mean_where(windows.truth, scored)),
             map(number, mape(errors, windows.truth)),

@@ -11,11 +11,11 @@ from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.channels import TIME, TRUE, parse_column
 from mlse.core.results import Estimate, Status
 from mlse.core.tables import columns, times
+from mlse.evaluation.scoring import status_codes
 
 SYSTEM, AREA, MACHINE = "system", "area", "machine"
 LEVELS = {SYSTEM: "system", AREA: "area", MACHINE: "gen"}
 """The quantities of the scores, and the element that each one pools."""
-_CODES = {status.label: status.value for status in Status}
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Windows:
             values[list(channels)].to_numpy(),
             truth,
             estimate.std[list(channels)].to_numpy(),
-            np.array([_CODES[label] for label in estimate.status], dtype=np.int64),
+            status_codes(estimate.status),
         )
 
     @classmethod

@@ -1,14 +1,13 @@
 """The study's report and its printed summary."""
 
 from collections.abc import Iterator, Sequence
-from math import nan
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mlse.core.estimator import Model
 from mlse.evaluation.generators.baselines import FROZEN
+from mlse.evaluation.generators.evaluation_page import RMSE
 from mlse.evaluation.generators.recording import START_UP_S
 from mlse.evaluation.generators.views import ANGLE_TEXT, events_of
 from mlse.evaluation.kumari.scoring import NEAR_ZERO, PUBLISHED, thesis_metric
@@ -21,33 +20,43 @@ from mlse.evaluation.report.page import (
     Row,
     Section,
     Table,
-    number,
-    percent,
+)
+from mlse.evaluation.report.score_tables import (
+    COVERAGE,
+    METHOD,
+    MISSING,
+    SPLIT,
+    Column,
+    error_column,
+    score_table,
+    summary_table,
 )
 from mlse.evaluation.report.subject import subject_section
+from mlse.evaluation.scoreboard import Scoreboard, Scores
 from mlse.evaluation.scores import STATE
 from mlse.formats.dataset import VALIDATION, Dataset
 from mlse.learning.kumari.signals import Reference
 from mlse.learning.kumari.trainer import Reproduction, angle_rmse, only_scenario
 
 
-class _Column(NamedTuple):
-    heading: Heading
-    brief: str
-    """Its name in the printed summary, if it is there."""
-    quantity: str
-    metric: str
+def _thesis_column(name: str, reference: Reference, *, floored: bool) -> Column:
+    return error_column(name, "%", STATE, thesis_metric(reference, floored=floored), 100)
 
 
+_SCORES = {
+    "score_%": _thesis_column("Score", "absolute", floored=False),
+    "floored_%": _thesis_column("Floored", "absolute", floored=True),
+}
+_ERRORS = {state: RMSE[state] for state in ("delta_deg", "omega_pu")}
 _COLUMNS = (
-    _Column(Heading("Score", "%"), "score_%", STATE, thesis_metric("absolute", floored=False)),
-    _Column(Heading("Floored", "%"), "floored_%", STATE, thesis_metric("absolute", floored=True)),
-    _Column(Heading("Score, δ from slack", "%"), "", STATE, thesis_metric("slack", floored=False)),
-    _Column(Heading("Floored, δ from slack", "%"), "", STATE, thesis_metric("slack", floored=True)),
-    _Column(Heading("δ RMSE", "deg"), "angle_deg", "delta_deg", "rmse"),
-    _Column(Heading("ω RMSE", "pu"), "speed_pu", "omega_pu", "rmse"),
-    _Column(Heading("In 95% interval", "%"), "", STATE, "coverage"),
-    _Column(Heading("Missing", "%"), "empty_%", STATE, "missing"),
+    SPLIT._replace(heading=Heading("Scenario")),
+    METHOD,
+    *_SCORES.values(),
+    _thesis_column("Score, δ from slack", "slack", floored=False),
+    _thesis_column("Floored, δ from slack", "slack", floored=True),
+    *_ERRORS.values(),
+    COVERAGE,
+    MISSING,
 )
 _SCORE_TEXT = (
     "The thesis's score is the worst frame's RMS of error / state, here after the first "
@@ -55,21 +64,13 @@ _SCORE_TEXT = (
     f"those under {NEAR_ZERO} pu or rad."
 )
 
-_Figures = dict[tuple[str, str], dict[tuple[str, str], float]]
-"""By split and method, then by quantity and metric."""
-
 
 def method_name(reference: Reference) -> str:
     return f"thesis-{reference}"
 
 
 def summary(metrics: pd.DataFrame) -> pd.DataFrame:
-    """A row per scenario and method, narrow enough for a terminal."""
-    return pd.DataFrame(
-        {"split": split, "method": method}
-        | {column.brief: _text(column, values) for column in _COLUMNS if column.brief}
-        for (split, method), values in _figures(metrics).items()
-    )
+    return summary_table(_figures(metrics), _SCORES | _ERRORS | {"empty_%": MISSING})
 
 
 def study_page(
@@ -99,30 +100,15 @@ def study_page(
     )
 
 
-def _figures(metrics: pd.DataFrame) -> _Figures:
-    figures: _Figures = {}
-    for split, _, method, quantity, metric, value in metrics.itertuples(index=False):
-        if split != VALIDATION:
-            figures.setdefault((split, method), {})[quantity, metric] = value
-    return figures
+def _figures(metrics: pd.DataFrame) -> Sequence[Scores]:
+    return Scoreboard.of(metrics[metrics["split"] != VALIDATION]).rows
 
 
-def _text(column: _Column, values: dict[tuple[str, str], float]) -> str:
-    value = values.get((column.quantity, column.metric), nan)
-    if column.metric in ("coverage", "missing"):
-        return percent(value)
-    return number(100 * value if column.heading.unit == "%" else value)
-
-
-def _side_by_side(figures: _Figures, default: str) -> Section:
-    rows = []
+def _side_by_side(rows: Sequence[Scores], default: str) -> Section:
     angles: dict[str, dict[str, float]] = {}
-    for (split, method), values in figures.items():
-        incomplete = values.get((STATE, "missing"), 0.0) > 0
-        cells = (Cell(_text(column, values), incomplete) for column in _COLUMNS)
-        rows.append(Row((Cell(split), Cell(method), *cells), opens=(split, method)))
-        if method != PUBLISHED:
-            angles.setdefault(method, {})[split] = values["delta_deg", "rmse"]
+    for scores in rows:
+        if scores.method != PUBLISHED:
+            angles.setdefault(scores.method, {})[scores.split] = scores("delta_deg", "rmse")
     caption = (
         f"{method_name('absolute')} is the thesis's design, on angles that drift off nominal "
         f"frequency. {method_name('slack')} is the same on angles from bus 1's measured voltage. "
@@ -130,9 +116,8 @@ def _side_by_side(figures: _Figures, default: str) -> Section:
         f"{default} was trained on other scenarios. Angle errors go the short way round. "
         "A method's name opens its plots."
     )
-    headings = (Heading("Scenario"), Heading("Method"), *(column.heading for column in _COLUMNS))
     chart = DotChart("rotor angle RMSE, deg", {"All machines": angles}, logarithmic=True)
-    return Section("Side by side", "", (Table(headings, tuple(rows), caption), chart))
+    return Section("Accuracy", "", (score_table(_COLUMNS, rows, caption, links=2), chart))
 
 
 def _sweep(reproductions: Sequence[Reproduction], dataset: Dataset) -> Section:

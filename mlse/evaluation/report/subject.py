@@ -34,7 +34,7 @@ def subject_section(estimator: Estimator, dataset: Dataset) -> Section:
     return Section("What was evaluated", "", tuple(block for block in facts if block.items))
 
 
-def failed_scenarios(dataset: Dataset) -> Section | None:
+def failed_scenarios(dataset: Dataset) -> Iterator[Section]:
     """The scenarios of any split that the simulator could not finish, if there are any."""
     rows = tuple(
         Row(tuple(Cell(str(entry.get(key, ""))) for key in ("split", "name", "reason")))
@@ -43,7 +43,8 @@ def failed_scenarios(dataset: Dataset) -> Section | None:
     )
     table = Table((Heading("Split"), Heading("Scenario"), Heading("Reason")), rows)
     text = "These could not be simulated, so nothing was trained or scored on them."
-    return Section("Failed scenarios", text, (table,)) if rows else None
+    if rows:
+        yield Section("Failed scenarios", text, (table,))
 
 
 def failure_notes(dataset: Dataset) -> Iterator[str]:

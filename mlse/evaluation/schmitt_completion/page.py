@@ -16,6 +16,7 @@ from mlse.evaluation.report.page import (
     percent,
 )
 from mlse.evaluation.schmitt_completion.sweeps import BASELINES, DEFAULT, NOMINAL, PSEUDO, Sweep
+from mlse.evaluation.scoreboard import Scoreboard
 from mlse.evaluation.scores import STATE
 
 _MAGNITUDE, _ANGLE, _MISSING = ("vm_pu", "mape"), ("va_deg", "mae"), (STATE, "missing")
@@ -26,10 +27,10 @@ _COLUMNS = (
     (Heading("Angle MAE", "deg"), _ANGLE, number),
     (Heading("|V| in 95% interval", "%"), ("vm_pu", "coverage"), percent),
     (Heading("Angle in 95% interval", "%"), ("va_deg", "coverage"), percent),
-    (Heading("Failed", "%"), _MISSING, percent),
+    (Heading("Missing", "%"), _MISSING, percent),
 )
 
-_Figures = dict[tuple[str, str, str], dict[tuple[str, str], float]]
+_Figures = dict[tuple[str, str, str], Mapping[tuple[str, str], float]]
 """By sweep, point and method, then by quantity and metric."""
 
 
@@ -64,10 +65,7 @@ def study_page(metrics: pd.DataFrame, sweeps: Mapping[str, Sweep], trials: int) 
 
 
 def _figures(metrics: pd.DataFrame) -> _Figures:
-    figures: _Figures = {}
-    for sweep, point, method, quantity, metric, value in metrics.itertuples(index=False):
-        figures.setdefault((sweep, point, method), {})[quantity, metric] = value
-    return figures
+    return {(s.split, s.scenario, s.method): s.values for s in Scoreboard.of(metrics).rows}
 
 
 def _section(name: str, sweep: Sweep, figures: _Figures) -> Section:

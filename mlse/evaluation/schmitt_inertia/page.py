@@ -1,17 +1,24 @@
 """The study's report and its printed summary."""
 
 from collections.abc import Mapping, Sequence
-from math import nan
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from mlse.evaluation.inertia.baseline import TRAINING_MEAN
 from mlse.evaluation.inertia.charts import scatter_section
+from mlse.evaluation.inertia.evaluation_page import mean_errors
 from mlse.evaluation.inertia.windows import LEVELS, Windows
-from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table, number
+from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table
+from mlse.evaluation.report.score_tables import (
+    METHOD,
+    SPLIT,
+    error_column,
+    score_table,
+    summary_table,
+)
 from mlse.evaluation.report.subject import failed_scenarios, failure_notes
-from mlse.evaluation.scores import ALL
+from mlse.evaluation.scoreboard import Scoreboard, Scores
 from mlse.formats.dataset import Dataset
 
 if TYPE_CHECKING:
@@ -23,12 +30,8 @@ _COLUMNS = {"mape": "MAPE, %", "mape_standard_error": "± %", ERROR_STD: "std of
 
 
 def summary(metrics: pd.DataFrame) -> pd.DataFrame:
-    """The MAPE at each level: a row per split and method."""
-    return pd.DataFrame(
-        {"split": split, "method": method}
-        | {f"{level}_%": number(figures[level, "mape"]) for level in LEVELS}
-        for (split, method), figures in _figures(metrics).items()
-    )
+    errors = {f"{level}_%": column for level, column in mean_errors(metrics).items()}
+    return summary_table(_figures(metrics), errors)
 
 
 def study_page(
@@ -38,7 +41,7 @@ def study_page(
     dataset: Dataset,
     notes: tuple[str, ...],
 ) -> Page:
-    thesis, failed = designs[0].name, failed_scenarios(dataset)
+    thesis = designs[0].name
     splits = dict.fromkeys(split for split, _ in windows)
     scatter = scatter_section(
         {split: windows[split, thesis] for split in splits},
@@ -58,30 +61,23 @@ def study_page(
         sections=(
             Section("Accuracy", text, (_scores(metrics, thesis), _designs(designs))),
             scatter,
-            *((failed,) if failed else ()),
+            *failed_scenarios(dataset),
         ),
     )
 
 
-def _figures(metrics: pd.DataFrame) -> dict[tuple[str, str], dict[tuple[str, str], float]]:
-    figures: dict[tuple[str, str], dict[tuple[str, str], float]] = {}
-    for split, _, method, *key, value in metrics[metrics["scenario"] == ALL].itertuples(False):
-        figures.setdefault((split, method), {})[tuple(key)] = value
-    return dict(sorted(figures.items(), key=lambda item: (item[0][0], item[0][1] != PUBLISHED)))
+def _figures(metrics: pd.DataFrame) -> list[Scores]:
+    return sorted(Scoreboard.of(metrics).splits, key=lambda s: (s.split, s.method != PUBLISHED))
 
 
 def _scores(metrics: pd.DataFrame, thesis: str) -> Table:
-    keys = [(level, metric) for level in LEVELS for metric in _COLUMNS]
-    rows = tuple(
-        Row(
-            (Cell(split), Cell(method), *(Cell(number(figures.get(key, nan))) for key in keys)),
-            strong=method == thesis,
-        )
-        for (split, method), figures in _figures(metrics).items()
+    columns = (
+        error_column(level.capitalize(), unit, level, metric)
+        for level in LEVELS
+        for metric, unit in _COLUMNS.items()
     )
-    headings = (Heading(level.capitalize(), _COLUMNS[metric]) for level, metric in keys)
     caption = f"{PUBLISHED} is Table 2.1 of the thesis, whose last level is buses with inertia."
-    return Table((Heading("Split"), Heading("Method"), *headings), rows, caption)
+    return score_table((SPLIT, METHOD, *columns), _figures(metrics), caption, strong=thesis)
 
 
 def _designs(designs: Sequence["Design"]) -> Table:

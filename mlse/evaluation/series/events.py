@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mlse.core.errors import DatasetError
-from mlse.core.tables import elapsed, times
+from mlse.evaluation.static.gross_errors import SAME_TIME_S, card_seconds
 from mlse.formats.dataset import CARD, Scenario
 
 LOAD_STEP = "load-step"
-
-_SAME_TIME_S = 1e-4
 
 
 class SeriesEvent(NamedTuple):
@@ -27,16 +25,15 @@ def recorded_events(scenario: Scenario, table: pd.DataFrame) -> list[SeriesEvent
     place = f"{CARD}, events of {scenario.split}/{scenario.name}"
     if not isinstance(entries, list) or not all(map(_is_complete, entries)):
         raise DatasetError(f"{place}: write a list in which each has a kind and a time_s.")
-    time = times(table)
-    seconds = elapsed(time, time[0]) if time.dtype.kind == "M" else time
+    seconds = card_seconds(table)
     events = []
     for entry in entries:
-        if not seconds[0] - _SAME_TIME_S <= entry["time_s"] <= seconds[-1] + _SAME_TIME_S:
+        if not seconds[0] - SAME_TIME_S <= entry["time_s"] <= seconds[-1] + SAME_TIME_S:
             raise DatasetError(
                 f"{place}: {scenario.path} runs from {seconds[0]:g} to {seconds[-1]:g} s, so it "
                 f"has no {entry['kind']} at {entry['time_s']:g} s. Correct the entry, or delete it."
             )
-        row = int(np.searchsorted(seconds, entry["time_s"] - _SAME_TIME_S))
+        row = int(np.searchsorted(seconds, entry["time_s"] - SAME_TIME_S))
         bus = str(entry["bus"]) if "bus" in entry else None
         details = [f"bus {bus}"] * (bus is not None)
         if isinstance(entry.get("p_mw"), int | float):

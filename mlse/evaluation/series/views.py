@@ -8,9 +8,9 @@ import pandas as pd
 from mlse.core.angles import wrap_degrees
 from mlse.core.arrays import Floats
 from mlse.core.tables import columns
-from mlse.evaluation.generators.views import time_axis
 from mlse.evaluation.report.explorer import Event, PackedView, Panel, View, pack
 from mlse.evaluation.report.page import LineChart
+from mlse.evaluation.report.time_axis import time_axis
 from mlse.evaluation.series.events import SeriesEvent
 from mlse.evaluation.static.voltages import QUANTITIES, VA, VM, Truth, Voltages
 from mlse.grid.network import Grid

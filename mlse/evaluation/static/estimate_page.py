@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from math import nan
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +10,32 @@ import pandas as pd
 from mlse.core.errors import TableError
 from mlse.core.results import Estimate
 from mlse.core.tables import as_table
-from mlse.estimators.static.settings import DefaultStd
+from mlse.evaluation.report.outline import (
+    counted,
+)
 from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table, percent
+from mlse.evaluation.report.score_tables import (
+    ACCURACY_TEXT,
+    STATUS_TEXT,
+    score_table,
+    status_columns,
+)
 from mlse.evaluation.report.writing import write_page
-from mlse.evaluation.static import score_tables
+from mlse.evaluation.scoreboard import Scores
+from mlse.evaluation.static.evaluation_page import ACCURACY
+from mlse.evaluation.static.layout_page import case_readings, with_substations
 from mlse.evaluation.static.scoring import score
-from mlse.evaluation.static.views import EXPLORER_TEXT, plot_budget, scan_explorer, scan_views
+from mlse.evaluation.static.trials import GridEstimator
+from mlse.evaluation.static.views import (
+    EXPLORER_TEXT,
+    default_std_of,
+    plot_budget,
+    scan_explorer,
+    scan_views,
+)
 from mlse.evaluation.static.voltages import VA, VM, Truth, Voltages
 from mlse.grid.network import Grid
+from mlse.grid.substations import StationLayout
 from mlse.metrics.errors import mean_where
 
 _MOST_ROWS = 50
@@ -27,29 +44,18 @@ _WORTH_LISTING = 0.05
 
 
 def estimate_report(
-    table: pd.DataFrame,
-    estimate: Estimate,
-    method: str,
-    path: Path,
-    grid: Grid,
-    default_std: DefaultStd | None = None,
+    estimator: GridEstimator, table: pd.DataFrame, estimate: Estimate, path: Path
 ) -> None:
-    """Write one offline page: each scan's voltages, residuals and status, and any truth.
-
-    ``default_std`` is the estimator's setting ``std``, which scales the residuals of readings that
-    state none.
-    """
-    page = estimate_page(as_table(table), estimate, method, grid, plot_budget(grid), default_std)
-    write_page(page, path)
+    """Write one offline page: each scan's voltages, residuals and status, and any truth."""
+    table, grid = as_table(table), estimator.grid
+    layout: StationLayout | None = getattr(estimator, "layout", None)
+    readings = table if layout is None else case_readings(table, estimate, grid, layout)
+    page = estimate_page(estimator, readings, estimate, plot_budget(grid))
+    write_page(page if layout is None else with_substations(page, table, estimate, layout), path)
 
 
 def estimate_page(
-    table: pd.DataFrame,
-    estimate: Estimate,
-    method: str,
-    grid: Grid,
-    budget: float,
-    default_std: DefaultStd | None,
+    estimator: GridEstimator, table: pd.DataFrame, estimate: Estimate, budget: float
 ) -> Page:
     """Its plots take ``budget`` characters."""
     if len(table) != len(estimate):
@@ -57,34 +63,20 @@ def estimate_page(
             f"the table has {len(table)} rows and the estimate {len(estimate)}. "
             "Report an estimate with the table that it was made from."
         )
+    grid = estimator.grid
     voltages, truth = Voltages.of(estimate, grid), Truth.of(table, grid)
-    scores = {(part.quantity, part.metric): part.value for part in score(truth, voltages)}
-
-    def lookup(quantity: str, metric: str) -> float:
-        return scores.get((quantity, metric), nan)
-
-    statuses = Row(score_tables.status_cells(lookup))
-    status = Table(score_tables.STATUSES, (statuses,), score_tables.STATUS_TEXT)
-    accuracy = Table(score_tables.ACCURACY, (Row(score_tables.accuracy_cells(lookup)),))
-    views = scan_views(
-        grid,
-        table,
-        voltages,
-        truth,
-        None,
-        keys=(),
-        share=budget,
-        default_std=default_std or DefaultStd(),
-    )
+    scores = [Scores.of(score(truth, voltages))]
+    status = score_table(status_columns("scans"), scores, STATUS_TEXT)
+    accuracy = score_table(ACCURACY, scores, ACCURACY_TEXT)
+    std = default_std_of(estimator)
+    views = scan_views(grid, table, voltages, truth, None, keys=(), share=budget, default_std=std)
+    sizes = counted({"Buses": len(grid.bus_ids), "Scans": len(table)})
     return Page(
-        title=f"Bus voltages by {method}",
-        subtitle=f"Grid: {grid.name}. Buses: {len(grid.bus_ids):,}. Scans: {len(table):,}.",
+        title=f"Bus voltages by {estimator.method}",
+        subtitle=f"Grid: {grid.name}. {sizes}",
         sections=(
             Section("Status", "", (status, *_troubles(voltages, grid, len(table)))),
-            *(
-                [Section("Accuracy", "Against the table's true voltages.", (accuracy,))]
-                * truth.known
-            ),
+            *[Section("Accuracy", "Against the table's true voltages.", (accuracy,))] * truth.known,
             *_limits(voltages, grid),
             Section("Scans", EXPLORER_TEXT, (scan_explorer(grid, ("Scan",), views, len(table)),)),
         ),

@@ -1,27 +1,50 @@
 """The report and the printed summary of an evaluation of bus voltages."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
-from math import isnan, nan
-
 import pandas as pd
 
 from mlse.core.estimator import Estimator
-from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table, number, percent
+from mlse.evaluation.report.outline import evaluation_outline, scenario_section, status_section
+from mlse.evaluation.report.page import Page, Section
 from mlse.evaluation.report.scan_explorer import ScanExplorer
-from mlse.evaluation.report.subject import failed_scenarios, failure_notes, subject_section
-from mlse.evaluation.scores import ALL, GROUP, STATE
-from mlse.evaluation.static import score_tables
+from mlse.evaluation.report.score_tables import (
+    ACCURACY_TEXT,
+    COVERAGE,
+    METHOD,
+    MISSING,
+    SPLIT,
+    SUMMARY_SHARES,
+    error_column,
+    score_table,
+    share_column,
+    summary_table,
+)
+from mlse.evaluation.scoreboard import Scoreboard
+from mlse.evaluation.scores import ALL, READINGS
 from mlse.evaluation.static.baselines import FLAT, NOMINAL
 from mlse.evaluation.static.rivals import COMPLETION, PSEUDO, WLS
-from mlse.evaluation.static.scoring import READINGS
 from mlse.evaluation.static.views import EXPLORER_TEXT
 from mlse.evaluation.static.voltages import VA, VM
 from mlse.formats.dataset import Dataset
 
-_MOST_ROWS = 400
-_SPLIT = Heading("Split")
+RMSE = {
+    VM: error_column("|V| RMSE", "pu", VM, "rmse"),
+    VA: error_column("θ RMSE", "deg", VA, "rmse"),
+}
+_MAPE = error_column("|V| mean error", "%", VM, "mape")
+ACCURACY = (
+    _MAPE,
+    RMSE[VM],
+    error_column("|V| largest error", "pu", VM, "max_error"),
+    error_column("θ mean error", "deg", VA, "mae"),
+    RMSE[VA],
+    error_column("θ largest error", "deg", VA, "max_error"),
+    COVERAGE,
+    MISSING,
+)
+_BAD_DATA = {
+    "named_%": share_column("Gross errors named", READINGS, "errors_named"),
+    "false_%": share_column("Clean scans losing a meter", READINGS, "clean_scans_losing_a_meter"),
+}
 _RIVALS = {
     WLS: "takes each scan alone.",
     COMPLETION: "has its default settings.",
@@ -29,35 +52,9 @@ _RIVALS = {
 }
 
 
-@dataclass(frozen=True)
-class Scores:
-    """One method's scores on one scenario, group or split."""
-
-    split: str
-    scenario: str
-    method: str
-    values: dict[tuple[str, str], float]
-
-    def __call__(self, quantity: str, metric: str) -> float:
-        return self.values.get((quantity, metric), nan)
-
-
 def summary(metrics: pd.DataFrame) -> pd.DataFrame:
-    """A row per split and method, narrow enough for a terminal."""
-    return pd.DataFrame(
-        {
-            "split": score.split,
-            "method": score.method,
-            "mape_%": number(score(VM, "mape")),
-            "vm_pu": number(score(VM, "rmse")),
-            "va_deg": number(score(VA, "rmse")),
-            "cover_%": percent(score(STATE, "coverage")),
-            "empty_%": percent(score(STATE, "missing")),
-            "named_%": percent(score(READINGS, "errors_named")),
-            "false_%": percent(score(READINGS, "clean_scans_losing_a_meter")),
-        }
-        for score in gathered(metrics[metrics["scenario"] == ALL])
-    )
+    splits = Scoreboard.of(metrics[metrics["scenario"] == ALL]).rows
+    return summary_table(splits, {"mape_%": _MAPE} | RMSE | SUMMARY_SHARES | _BAD_DATA)
 
 
 def evaluation_page(
@@ -68,99 +65,34 @@ def evaluation_page(
     notes: tuple[str, ...],
     curves: Section | None,
 ) -> Page:
-    scores = gathered(metrics)
-    splits = [score for score in scores if score.scenario == ALL]
-    own = [score for score in scores if score.method == estimator.method]
-    own_splits = [score for score in own if score.scenario == ALL]
-    scenarios = [s for s in own if s.scenario != ALL and not s.scenario.startswith(GROUP)]
-    failed = failed_scenarios(dataset)
-    return Page(
-        title=f"{estimator.method} on {dataset.path.resolve().name}",
-        subtitle=f"Bus voltages on held-out data. Test splits: {len(own_splits)}. "
-        f"Scenarios: {len(scenarios)}. Buses: {len(explorer.network.bus_ids):,}.",
-        notes=(*notes, *_missing_notes(splits), *failure_notes(dataset)),
+    board, method = Scoreboard.of(metrics), estimator.method
+    bad_data = (
+        "The last two columns need the dataset's record of its gross errors, and count those on "
+        "meters that nothing else can check."
+    )
+    return evaluation_outline(
+        estimator,
+        dataset,
+        board,
+        estimated="Bus voltages",
+        counts={"Buses": len(explorer.network.bus_ids)},
+        notes=notes,
         sections=(
+            _accuracy(board, method),
             *((curves,) if curves else ()),
-            _accuracy(splits, estimator.method),
             Section("Scans", EXPLORER_TEXT, (explorer,)),
-            _bad_data(own_splits),
-            _scenarios(scenarios),
-            subject_section(estimator, dataset),
-            *((failed,) if failed else ()),
+            status_section(board.only(method).splits, "scans", [*_BAD_DATA.values()], bad_data),
+            scenario_section(board, method, ACCURACY, (VM, "rmse"), links=True),
         ),
     )
 
 
-def gathered(metrics: pd.DataFrame) -> list[Scores]:
-    values: dict[tuple[str, str, str], dict[tuple[str, str], float]] = defaultdict(dict)
-    for split, scenario, method, quantity, metric, value in metrics.itertuples(index=False):
-        values[split, scenario, method][quantity, metric] = float(value)
-    return [Scores(*key, scores) for key, scores in values.items()]
-
-
-def _missing_notes(splits: list[Scores]) -> Iterator[str]:
-    shares: dict[str, list[str]] = defaultdict(list)
-    for score in splits:
-        if score.method != NOMINAL and 0 < (share := score(STATE, "missing")) < 1:
-            shares[score.method].append(f"{percent(share)}% in {score.split}")
-    for method, places in shares.items():
-        yield (
-            f"{method} left true voltages without an estimate: {', '.join(places)}. "
-            "Its errors cover only the rest."
-        )
-
-
-def _accuracy(splits: list[Scores], method: str) -> Section:
-    rows = tuple(
-        Row((Cell(s.split), Cell(s.method), *score_tables.accuracy_cells(s)), s.method == method)
-        for s in splits
-    )
-    others = {score.method for score in splits} - {method}
+def _accuracy(board: Scoreboard, method: str) -> Section:
+    others = {scores.method for scores in board.splits} - {method}
     caption = "".join(f"{name} {text} " for name, text in _RIVALS.items() if name in others) + (
         f"{FLAT} is 1 pu at every bus, and {NOMINAL} is the power flow at the case's own load. "
         "Neither reads a meter, and both are given the reference bus's true angle. Mean errors "
-        "are absolute. Missing: true values left without an estimate."
+        f"are absolute. {ACCURACY_TEXT}"
     )
-    headings = (_SPLIT, Heading("Method"), *score_tables.ACCURACY)
-    return Section("Accuracy", "", (Table(headings, rows, caption),))
-
-
-def _bad_data(splits: list[Scores]) -> Section:
-    shares = {
-        "errors_named": Heading("Gross errors named", "%"),
-        "clean_scans_losing_a_meter": Heading("Clean scans losing a meter", "%"),
-    }
-    rows = tuple(
-        Row(
-            (
-                Cell(score.split),
-                *score_tables.status_cells(score),
-                *(Cell(percent(score(READINGS, metric))) for metric in shares),
-            )
-        )
-        for score in splits
-    )
-    caption = (
-        f"{score_tables.STATUS_TEXT} The last two columns need the dataset's record of its gross "
-        "errors, and count those on meters that nothing else can check."
-    )
-    headings = (_SPLIT, *score_tables.STATUSES, *shares.values())
-    return Section("Status and bad data", "", (Table(headings, rows, caption),))
-
-
-def _scenarios(scenarios: list[Scores]) -> Section:
-    def concern(index: int) -> tuple[float, float]:
-        error = scenarios[index](VM, "rmse")
-        return scenarios[index](STATE, "missing"), 0.0 if isnan(error) else error
-
-    worst = sorted(range(len(scenarios)), key=concern, reverse=True)[:_MOST_ROWS]
-    rows = tuple(
-        Row(
-            (Cell(s.split), Cell(s.scenario), *score_tables.accuracy_cells(s)),
-            opens=(s.split, s.scenario),
-        )
-        for s in (scenarios[index] for index in sorted(worst))
-    )
-    caption = f"These are the {len(rows)} worst." if len(rows) < len(scenarios) else ""
-    headings = (_SPLIT, Heading("Scenario"), *score_tables.ACCURACY)
-    return Section("Scenarios", "", (Table(headings, rows, caption),))
+    table = score_table((SPLIT, METHOD, *ACCURACY), board.splits, caption, strong=method)
+    return Section("Accuracy", "Errors over all buses and scans of each split.", (table,))

@@ -5,11 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mlse.core.arrays import Floats
 from mlse.core.errors import DatasetError
 from mlse.core.tables import elapsed, times
 from mlse.formats.dataset import CARD, Scenario
 
-_SAME_TIME_S = 1e-4
+SAME_TIME_S = 1e-4
+
+
+def card_seconds(table: pd.DataFrame) -> Floats:
+    """Each row's time as a card gives it: stamps count from the first."""
+    time = times(table)
+    return elapsed(time, time[0]) if time.dtype.kind == "M" else time
 
 
 def recorded_errors(scenario: Scenario, table: pd.DataFrame) -> list[frozenset[str]] | None:
@@ -20,14 +27,13 @@ def recorded_errors(scenario: Scenario, table: pd.DataFrame) -> list[frozenset[s
     place = f"{CARD}, gross_errors of {scenario.split}/{scenario.name}"
     if not isinstance(entries, list) or not all(map(_is_complete, entries)):
         raise DatasetError(f"{place}: write a list in which each has a time_s and a channel.")
-    time = times(table)
-    seconds = elapsed(time, time[0]) if time.dtype.kind == "M" else time
+    seconds = card_seconds(table)
     wrong: list[set[str]] = [set() for _ in range(len(table))]
     present = table.notna().to_numpy()
     for time_s, channel in ((e["time_s"], name) for e in entries for name in _channels(e)):
         scan = int(np.argmin(np.abs(seconds - time_s)))
         read = channel in table.columns and present[scan, table.columns.get_loc(channel)]
-        if not (read and abs(seconds[scan] - time_s) <= _SAME_TIME_S):
+        if not (read and abs(seconds[scan] - time_s) <= SAME_TIME_S):
             raise DatasetError(
                 f"{place}: {scenario.path} has no reading of {channel} at {time_s:g} s. "
                 "Correct the entry, or delete it."

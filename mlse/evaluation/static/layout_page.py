@@ -1,7 +1,6 @@
-"""The report of bus voltages that were estimated on the substations' estimated topology."""
+"""What the report of bus voltages needs where the substations' topology is estimated too."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,13 +8,9 @@ import pandas as pd
 from mlse.core.arrays import Booleans
 from mlse.core.channels import STD, TRUE
 from mlse.core.results import Estimate
-from mlse.core.tables import as_table, columns
-from mlse.estimators.static.settings import DefaultStd
-from mlse.evaluation.report.page import Section
+from mlse.core.tables import columns
+from mlse.evaluation.report.page import Page, Section
 from mlse.evaluation.report.stations import StationGallery
-from mlse.evaluation.report.writing import write_page
-from mlse.evaluation.static.estimate_page import estimate_page
-from mlse.evaluation.static.views import plot_budget
 from mlse.evaluation.static.voltages import QUANTITIES, VM
 from mlse.evaluation.topology.drawings import drawings
 from mlse.evaluation.topology.frames import Answer, Readings
@@ -31,25 +26,14 @@ _NOTE = (
 )
 
 
-def estimate_report(
-    table: pd.DataFrame,
-    estimate: Estimate,
-    method: str,
-    path: Path,
-    grid: Grid,
-    layout: StationLayout,
-    default_std: DefaultStd | None = None,
-) -> None:
-    """Write one offline page: the voltages as for any static method, and then the substations."""
-    table = as_table(table)
-    readings = case_readings(table, estimate, grid, layout)
-    page = estimate_page(readings, estimate, method, grid, plot_budget(grid), default_std)
+def with_substations(
+    page: Page, table: pd.DataFrame, estimate: Estimate, layout: StationLayout
+) -> Page:
     nodes = Readings.of(table, layout)
     truth = Truth.of(table, layout, nodes)
     last = drawings(layout, nodes, Answer.of(estimate, layout), truth, len(table) - 1)
     stations = Section("Substations", "The last scan.", StationGallery.sorted_out(last))
-    page = replace(page, notes=(*page.notes, _NOTE), sections=(*page.sections, stations))
-    write_page(page, path)
+    return replace(page, notes=(*page.notes, _NOTE), sections=(*page.sections, stations))
 
 
 def case_readings(
@@ -66,9 +50,8 @@ def case_readings(
             continue
         own = values[[f"node.{node}.{VM}" for node in station.nodes]].to_numpy()
         # A substation with no verdict was taken to be whole.
-        main = (own == values[[f"bus.{station.bus}.{VM}"]].to_numpy()) | np.isnan(own).all(1)[
-            :, None
-        ]
+        unjudged = np.isnan(own).all(axis=1, keepdims=True)
+        main = (own == values[[f"bus.{station.bus}.{VM}"]].to_numpy()) | unjudged
         for branch, node in station.branches.items():
             moved[:, places[branch]] |= ~main[:, station.nodes.index(node)]
         feeders = filter(None, (station.load, station.generator, station.shunt))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mlse.core.arrays import Floats, Integers
 from mlse.core.errors import listing
+from mlse.core.estimator import Estimator
 from mlse.core.results import Status
 from mlse.core.tables import times
 from mlse.estimators.static.scans import stated_std
@@ -28,8 +29,8 @@ from mlse.metrics.errors import largest_error
 
 EXPLORER_TEXT = (
     "One scan at a time: the voltage profile with its 95% interval and limits, each bus's chance "
-    "of being outside them, the residuals, and the "
-    "network, which is laid out from its connections and is not a map."
+    "of being outside them, the residuals, and the network, which is laid out from its "
+    "connections and is not a map."
 )
 
 _MOST_SCANS = 500  # of one table; a longer list is no use in a selector
@@ -40,6 +41,11 @@ def plot_budget(grid: Grid) -> float:
     """The characters that are left for scans once the network is in the page."""
     network = _CHARACTERS_PER_ELEMENT * (len(grid.bus_ids) + len(grid.branch_ids))
     return max(BUDGET - network, 1)
+
+
+def default_std_of(estimator: Estimator) -> DefaultStd:
+    """Its setting ``std``, which scales the residuals of readings that state none."""
+    return getattr(getattr(estimator, "settings", None), "std", DefaultStd())
 
 
 def scan_explorer(

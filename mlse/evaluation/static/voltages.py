@@ -11,8 +11,9 @@ from mlse.core.angles import wrap_degrees
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.channels import TRUE, parse_column
 from mlse.core.errors import TableError, suggestion
-from mlse.core.results import Estimate, Status
+from mlse.core.results import Estimate
 from mlse.core.tables import columns
+from mlse.evaluation.scoring import status_codes
 from mlse.grid.network import Grid
 from mlse.metrics.limits import chance_outside
 
@@ -41,14 +42,13 @@ class Voltages:
                 for q, own in zip(QUANTITIES, quantities, strict=True)
             }
 
-        std, codes = arrays(estimate.std), {status.label: int(status) for status in Status}
-        values = arrays(estimate.values)
+        values, std = arrays(estimate.values), arrays(estimate.std)
         # With nothing estimated there is no telling whether the method gives error bars.
         barless = np.isfinite(values[VM]).any() and not np.isfinite(std[VM]).any()
         return cls(
             values,
             None if barless else std,
-            np.array([codes[label] for label in estimate.status]),
+            status_codes(estimate.status),
             tuple(frozenset(names.split()) for names in estimate.rejected),
         )
 

@@ -28,11 +28,11 @@ def drawings(
     judged = truth.judge(row, answer.labels[row]) if truth.known[row] else None
     drawn = []
     for place in range(len(layout.substations)) if stations is None else stations:
-        station, status = layout.substations[place], answer.statuses[row, place]
+        station, status = layout.substations[place], Status(answer.statuses[row, place])
         nodes = _nodes(layout, readings, answer, row, place)
         breakers = _breakers(layout, readings, answer, row, place)
         buses = len({node.bus for node in nodes if node.bus is not None and not node.dead})
-        words = [f"{buses} buses"] * (buses > 1) + [status] * (status != Status.OK.label)
+        words = [f"{buses} buses"] * (buses > 1) + [status.label] * (status != Status.OK)
         if any(node.dead for node in nodes):
             words.append("dead nodes")
         if suspects := [breaker.name for breaker in breakers if breaker.suspect]:

@@ -8,12 +8,25 @@ import pandas as pd
 
 from mlse.core.results import Estimate
 from mlse.core.tables import as_table
-from mlse.evaluation.report.page import Cell, Facts, Heading, Page, Row, Section, Table, percent
+from mlse.evaluation.report.outline import (
+    counted,
+)
+from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table
+from mlse.evaluation.report.score_tables import (
+    STATUS_TEXT,
+    part_column,
+    score_table,
+    status_columns,
+)
 from mlse.evaluation.report.stations import StationGallery
 from mlse.evaluation.report.writing import write_page
+from mlse.evaluation.scoreboard import Scores
+from mlse.evaluation.scoring import status_codes, status_scores
 from mlse.evaluation.topology.drawings import drawings
+from mlse.evaluation.topology.evaluation_page import ACCURACY, RIGHT_TEXT
 from mlse.evaluation.topology.frames import Answer, Readings
-from mlse.evaluation.topology.scoring import INTACT, SPLIT, topology_scores
+from mlse.evaluation.topology.scoring import topology_scores
+from mlse.evaluation.topology.trials import LayoutEstimator
 from mlse.evaluation.topology.truth import Truth
 from mlse.grid.substations import StationLayout
 
@@ -22,38 +35,42 @@ _MOST_EARLIER = 48
 
 
 def estimate_report(
-    table: pd.DataFrame, estimate: Estimate, method: str, path: Path, layout: StationLayout
+    estimator: LayoutEstimator, table: pd.DataFrame, estimate: Estimate, path: Path
 ) -> None:
     """Write one offline page, with every substation as it stands in the last frame."""
-    table = as_table(table)
+    table, layout = as_table(table), estimator.layout
     readings, answer = Readings.of(table, layout), Answer.of(estimate, layout)
     truth = Truth.of(table, layout, readings)
     times = [f"{time:.10g} s" if isinstance(time, float) else str(time) for time in estimate.time]
     last = drawings(layout, readings, answer, truth, len(times) - 1)
     sections = (
-        Section("Summary", "", tuple(_facts(estimate, readings, answer, truth))),
+        _status(estimate, answer),
+        *_accuracy(readings, answer, truth),
         Section("Substations", f"The last frame, at {times[-1]}.", StationGallery.sorted_out(last)),
         *_earlier(layout, readings, answer, truth, times),
         *_suspects(layout, readings, answer, times),
     )
-    sizes = (
-        f"Substations: {len(layout.substations)}. Nodes: {len(layout.nodes)}. "
-        f"Breakers: {len(layout.breakers)}. Frames: {len(times)}."
-    )
-    write_page(Page(f"Estimate by {method}", sizes, sections), path)
+    sizes = {
+        "Substations": len(layout.substations),
+        "Nodes": len(layout.nodes),
+        "Breakers": len(layout.breakers),
+        "Frames": len(times),
+    }
+    write_page(Page(f"Substation topology by {estimator.method}", counted(sizes), sections), path)
 
 
-def _facts(estimate: Estimate, readings: Readings, answer: Answer, truth: Truth) -> Iterator[Facts]:
-    counts = estimate.status.value_counts()
-    yield Facts("Frames by status", tuple((str(word), str(n)) for word, n in counts.items()))
+def _status(estimate: Estimate, answer: Answer) -> Section:
+    codes = {"Frames": status_codes(estimate.status), "Each substation's frames": answer.statuses}
+    rows = (Scores.of(status_scores(own), scenario=name) for name, own in codes.items())
+    columns = (part_column("Counted"), *status_columns("frames"))
+    return Section("Status", "", (score_table(columns, rows, STATUS_TEXT),))
+
+
+def _accuracy(readings: Readings, answer: Answer, truth: Truth) -> Iterator[Section]:
     if truth.spells:
-        shares = tuple(
-            (f"{score.quantity} substations right", f"{percent(score.value)}% of {score.cells}")
-            for score in topology_scores(truth, readings, answer)
-            if score.quantity in (SPLIT, INTACT) and score.metric == "right"
-        )
-        if shares:
-            yield Facts("Against the truth", shares)
+        scores = Scores.of(topology_scores(truth, readings, answer))
+        text = "Against the table's true buses, in the last frame of each case."
+        yield Section("Accuracy", text, (score_table(ACCURACY, [scores], RIGHT_TEXT),))
 
 
 def _earlier(
@@ -95,7 +112,7 @@ def _suspects(
         texts = (layout.breakers[at], stations[at], report, times[first], times[last], counts[at])
         rows.append(Row(tuple(Cell(str(text)) for text in texts)))
     names = ("Breaker", "Substation", "Last reported", "First frame", "Last frame")
-    headings = (*map(Heading, names), Heading("Frames", "count"))
+    headings = (*map(Heading, names), Heading("Frames", "number"))
     caption = f"The first {len(rows)} of {len(worst)}." if len(worst) > len(rows) else ""
     if rows:
         text = "Breakers whose reports the voltages contradict, the most frequent first."

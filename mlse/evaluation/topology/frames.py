@@ -11,6 +11,7 @@ from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.clock import intervals_s
 from mlse.core.results import Estimate
 from mlse.core.tables import times
+from mlse.evaluation.scoring import status_codes
 from mlse.grid.substations import StationLayout
 
 CASE_GAP_S = 10.0
@@ -54,8 +55,8 @@ class Answer:
     closed: Floats | None = None
     named: Booleans | None = None
     """The breakers whose reports it rejects."""
-    statuses: np.ndarray | None = None
-    """(frames, substations), as words."""
+    statuses: Integers | None = None
+    """(frames, substations)"""
 
     @classmethod
     def of(cls, estimate: Estimate, layout: StationLayout) -> Self:
@@ -64,12 +65,13 @@ class Answer:
         named = np.zeros((len(table), len(places)), dtype=bool)
         for row, names in zip(named, estimate.rejected, strict=True):
             row[[places[name] for name in names.split() if name in places]] = True
+        statuses = [f"substation.{each.name}.status" for each in layout.substations]
         return cls(
             cells(table, "node", layout.nodes, "bus"),
             cells(table, "breaker", layout.breakers, "p_closed"),
             cells(table, "breaker", layout.breakers, "closed"),
             named,
-            table[[f"substation.{each.name}.status" for each in layout.substations]].to_numpy(),
+            np.column_stack([status_codes(table[name].tolist()) for name in statuses]),
         )
 
 

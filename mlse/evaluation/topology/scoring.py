@@ -7,12 +7,13 @@ import numpy as np
 
 from mlse.core.arrays import Booleans, Floats
 from mlse.core.results import Status
-from mlse.evaluation.scores import Score
+from mlse.evaluation.scores import READINGS, Score
+from mlse.evaluation.scoring import status_scores
 from mlse.evaluation.topology.frames import Answer, Readings
 from mlse.evaluation.topology.truth import Judged, Truth
 
-SPLIT, INTACT, SUBSTATION, SWITCHED = "split", "intact", "substation", "switched"
-BLIND, BREAKER, REPORT = "node_without_pmu", "breaker", "report"
+SUBSTATION, BLIND, BREAKER = "substation", "node_without_pmu", "breaker"
+SPLIT, INTACT, SWITCHED = "split_substation", "intact_substation", "switched_substation"
 
 _EDGES = (0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 1)
 BINS = tuple(f"p_closed:{low:g}-{high:g}" for low, high in pairwise(_EDGES))
@@ -40,8 +41,8 @@ def topology_scores(truth: Truth, readings: Readings, answer: Answer) -> list[Sc
         *_reports(truth, readings, answer, rows),
     ]
     if answer.statuses is not None:
-        ok = answer.statuses[rows] == Status.OK.label
-        scores.append(_mean(SUBSTATION, "status_ok", ok, np.ones_like(ok)))
+        ok = answer.statuses[rows] == Status.OK
+        scores += status_scores(answer.statuses[rows])
         scores.append(_mean(SUBSTATION, "wrong_when_ok", ~judged.whole, ok))
     return [score for score in scores if score.cells]
 
@@ -64,7 +65,7 @@ def _breakers(closed: Floats, answer: Answer, rows: list[int]) -> Iterator[Score
     known = np.isfinite(closed)
     if answer.closed is not None:
         decided = np.isfinite(answer.closed[rows])
-        yield _mean(BREAKER, "undecided", ~decided, known)
+        yield _mean(BREAKER, "missing", ~decided, known)
         yield _mean(BREAKER, "wrong", answer.closed[rows] != closed, known & decided)
     if answer.p_closed is not None:
         chances = answer.p_closed[rows]
@@ -86,9 +87,9 @@ def _reports(truth: Truth, readings: Readings, answer: Answer, rows: list[int]) 
     first, second = truth.layout.ends.T
     believed = np.array([truth.layout.buses(told != 0) for told in reports])
     said, true = (each[:, first] == each[:, second] for each in (believed, truth.labels[rows]))
-    yield _mean(REPORT, "wrong_named", named, wrong)
-    yield _mean(REPORT, "misleading_named", named, wrong & (said != true))
-    yield _mean(REPORT, "named_wrong", wrong, known & named)
+    yield _mean(READINGS, "errors_named", named, wrong)
+    yield _mean(READINGS, "misleading_errors_named", named, wrong & (said != true))
+    yield _mean(READINGS, "rejections_justified", wrong, known & named)
 
 
 def _mean(quantity: str, metric: str, values: np.ndarray, among: Booleans) -> Score:

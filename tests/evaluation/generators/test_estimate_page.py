@@ -13,7 +13,7 @@ def without_truth(table):
 
 
 def report(folder, table):
-    estimate_report(table, Echo().estimate(without_truth(table)), "echo", folder / "page.html")
+    estimate_report(Echo(), table, Echo().estimate(without_truth(table)), folder / "page.html")
     return (folder / "page.html").read_text("utf-8")
 
 
@@ -60,7 +60,7 @@ def test_a_long_recording_stays_small_and_keeps_single_frames(tmp_path):
 def test_an_estimate_of_another_table_is_refused(tmp_path):
     table = without_truth(steady_table())
     with pytest.raises(TableError, match="50 rows and the table has 120"):
-        estimate_report(table, Echo().estimate(table[:50]), "echo", tmp_path / "page.html")
+        estimate_report(Echo(), table, Echo().estimate(table[:50]), tmp_path / "page.html")
     assert not list(tmp_path.iterdir())
 
 

@@ -104,7 +104,7 @@ def test_empty_estimates_are_counted_and_pointed_out(tmp_path):
     assert scores["state", "missing"] == scores["state", "status_failed"] == 0.25
     assert scores["state", "coverage"] == 0.75
     assert evaluation.summary.loc[0, "empty_%"] == "25.0"
-    assert "25.0% in test" in evaluation.notes[0]
+    assert "25.0% in test" in evaluation.notes[-1]
 
 
 def test_a_machine_that_the_method_ignores_is_missing(tmp_path):

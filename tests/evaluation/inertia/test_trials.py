@@ -135,7 +135,7 @@ def test_a_trip_is_scored_with_the_size_on_its_card(tmp_path, other):
 
 def test_the_report_of_an_estimate_has_the_values_and_their_errors(tmp_path):
     table = table_of(4.0)
-    estimate_report(table, Reader().estimate(table.iloc[:, :2]), "reader", tmp_path / "r.html")
+    estimate_report(Reader(), table, Reader().estimate(table.iloc[:, :2]), tmp_path / "r.html")
     html = (tmp_path / "r.html").read_text("utf-8")
     cells = re.findall("<td[^>]*>(.*?)</td>", html[: html.index("</main>")])
     assert cells[-6:] == ["Machine 2", "4.20", "0.157", "4.00", "5.00", "0"]

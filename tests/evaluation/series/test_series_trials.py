@@ -145,7 +145,7 @@ def test_the_report_marks_events_on_each_bus(evaluation, tmp_path):
 def test_an_estimate_is_reported_with_or_without_truth(replay, tmp_path, known):
     table = replay.truth if known else replay.truth.filter(regex=r"(?<!\.true)$")
     estimate = replace(replay, settings=Options(forecast=True)).estimate(table)
-    estimate_report(table, estimate, "replay", tmp_path / "page.html", replay.grid)
+    estimate_report(replay, table, estimate, tmp_path / "page.html")
     titles = set(re.findall("<h2>(.*?)</h2>", (tmp_path / "page.html").read_text()))
     assert {"Buses", "Scans"} <= titles
     assert titles & {"Forecast", "Error over time"} == (

@@ -21,10 +21,9 @@ def table(scans):
 
 
 def report(table, grid, folder):
-    estimate = mlse.estimator("wls", grid=grid, settings={"zero_injections": "none"}).estimate(
-        table
-    )
-    estimate_report(table, estimate, "wls", folder / "page.html", grid)
+    wls = mlse.estimator("wls", grid=grid, settings={"zero_injections": "none"})
+    estimate = wls.estimate(table)
+    estimate_report(wls, table, estimate, folder / "page.html")
     return estimate, (folder / "page.html").read_text("utf-8")
 
 

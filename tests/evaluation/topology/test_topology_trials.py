@@ -69,22 +69,23 @@ def evaluation(table, tmp_path_factory):
 @pytest.mark.parametrize(
     ("method", "quantity", "metric", "value"),
     [
-        ("scripted", "split", "right", 1 / 2),
-        ("scripted", "intact", "right", 2 / 3),
-        ("scripted", "intact", "wrongly_split", 1 / 3),
+        ("scripted", "split_substation", "right", 1 / 2),
+        ("scripted", "intact_substation", "right", 2 / 3),
+        ("scripted", "intact_substation", "wrongly_split", 1 / 3),
         ("scripted", "substation", "wrong_when_ok", 2 / 5),
-        ("scripted", "switched", "delay_frames", 1),
+        ("scripted", "state", "status_ok", 1),
+        ("scripted", "switched_substation", "delay_frames", 1),
         ("scripted", "node_without_pmu", "placed", 0),
-        ("scripted", "report", "wrong_named", 1 / 2),
-        ("scripted", "report", "misleading_named", 1),
-        ("scripted", "report", "named_wrong", 1 / 2),
+        ("scripted", "readings", "errors_named", 1 / 2),
+        ("scripted", "readings", "misleading_errors_named", 1),
+        ("scripted", "readings", "rejections_justified", 1 / 2),
         ("scripted", "breaker", "brier", (13 * 0.25**2 + 7 * 0.75**2) / 20),
         ("scripted", "p_closed:0.7-0.9", "observed", 13 / 20),
-        ("always-intact", "split", "right", 0),
-        ("always-intact", "intact", "right", 2 / 3),
+        ("always-intact", "split_substation", "right", 0),
+        ("always-intact", "intact_substation", "right", 2 / 3),
         ("telemetry-alone", "substation", "right", 4 / 5),
-        ("angle-threshold", "split", "right", 1 / 2),
-        ("angle-threshold", "intact", "wrongly_split", 1 / 3),
+        ("angle-threshold", "split_substation", "right", 1 / 2),
+        ("angle-threshold", "intact_substation", "wrongly_split", 1 / 3),
     ],
 )
 def test_scores_match_a_count_frame_by_frame(evaluation, method, quantity, metric, value):
@@ -111,7 +112,7 @@ def test_the_evaluation_shows_calibration_and_substations(evaluation, tmp_path):
 
 def test_the_report_of_an_estimate_needs_no_truth(table, tmp_path):
     table = table.drop(columns=table.filter(like=".true").columns)
-    estimate_report(table, Scripted().estimate(table), "scripted", tmp_path / "r.html", LAYOUT)
+    estimate_report(Scripted(), table, Scripted().estimate(table), tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text("utf-8")
     figure = page[page.index("<figure") : page.index("</figure>")]
     assert figure.count('class="suspect"') == 1

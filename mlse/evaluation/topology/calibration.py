@@ -1,0 +1,72 @@
+"""Whether the stated chances of breakers being closed hold true."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+
+from mlse.evaluation.report.page import (
+    Cell,
+    Heading,
+    LineChart,
+    Row,
+    Section,
+    Table,
+    percent,
+)
+from mlse.evaluation.scores import READINGS, Score, Scored, pool
+from mlse.evaluation.topology.scoring import (
+    BINS,
+)
+
+_FEWEST_IN_BIN = 20
+
+_Pooled = Mapping[tuple[str, str], Score]
+
+
+def calibration_section(results: Sequence[Scored], method: str) -> Iterator[Section]:
+    own = [each.scores for each in results if each.method == method]
+    if not (bins := _bins(_pooled(chain(*own)))):
+        return
+    kinds: dict[str, list[Score]] = defaultdict(list)
+    for scores in own:
+        reported = any(score.quantity == READINGS for score in scores)
+        kinds["with wrong reports" if reported else "with no wrong report"] += scores
+    ideal = {"calibrated": [(0.0, 0.0), (100.0, 100.0)]}
+    panels = {
+        f"Truly closed, %: scenarios {kind}": {method: _curve(_pooled(scores))} | ideal
+        for kind, scores in kinds.items()
+    }
+    caption = f"A point needs {_FEWEST_IN_BIN} breakers or more."
+    rows = tuple(
+        Row(
+            (
+                Cell(stated.quantity.partition(":")[2].replace("-", " to ")),
+                *(Cell(percent(score.value)) for score in (stated, observed)),
+                Cell(f"{stated.cells:,}"),
+            )
+        )
+        for stated, observed in bins
+    )
+    headings = (
+        Heading("Stated chance"),
+        Heading("Its mean", "%"),
+        Heading("Truly closed", "%"),
+        Heading("Breakers", "number"),
+    )
+    yield Section(
+        "Calibration",
+        "Of the breakers that are given a chance p of being closed, a share p should be.",
+        (LineChart("stated chance, %", panels, caption=caption), Table(headings, rows)),
+    )
+
+
+def _bins(scores: _Pooled) -> list[tuple[Score, Score]]:
+    return [(scores[b, "stated"], scores[b, "observed"]) for b in BINS if (b, "stated") in scores]
+
+
+def _curve(scores: _Pooled) -> list[tuple[float, float]]:
+    return [(100 * s.value, 100 * o.value) for s, o in _bins(scores) if s.cells >= _FEWEST_IN_BIN]
+
+
+def _pooled(scores: Iterable[Score]) -> _Pooled:
+    return {(score.quantity, score.metric): score for score in pool(scores)}
