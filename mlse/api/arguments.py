@@ -9,6 +9,7 @@ from typing import Any
 from mlse.core.errors import OutputError, SettingsError
 from mlse.formats.dataset import TRAIN, VALIDATION, Dataset
 from mlse.formats.toml import read_toml
+from mlse.parallel.jobs import Cluster, Jobs
 
 SettingsSource = Mapping[str, Any] | str | Path | None
 """Settings, or the TOML file that holds them."""
@@ -49,10 +50,21 @@ def checked_seed(seed: int) -> int:
     return int(seed)
 
 
-def checked_jobs(jobs: int) -> int:
-    if not isinstance(jobs, Integral) or jobs < 1:
+def checked_jobs(jobs: int | None, scheduler: str | None) -> Jobs:
+    if scheduler is not None:
+        if jobs is not None:
+            raise SettingsError(
+                "Give jobs or a scheduler, not both. A cluster runs a task on each thread."
+            )
+        return Cluster(scheduler)
+    if jobs is not None and (not isinstance(jobs, Integral) or jobs < 1):
         raise SettingsError(f"jobs must be a whole number, 1 or more (got {jobs!r}).")
-    return int(jobs)
+    return int(jobs or 1)
+
+
+def job_keywords(jobs: Jobs) -> dict[str, Any]:
+    """The way back, for one public function to call another."""
+    return {"scheduler": jobs.address} if isinstance(jobs, Cluster) else {"jobs": jobs}
 
 
 def check_apart(out: Path, dataset: Dataset) -> None:

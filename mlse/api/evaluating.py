@@ -29,7 +29,8 @@ def evaluate(
     settings: SettingsSource = None,
     grid: GridSource = None,
     layout: LayoutSource = None,
-    jobs: int = 1,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Evaluation:
     """Score a model on a dataset's test splits, beside its baselines.
@@ -37,9 +38,9 @@ def evaluate(
     ``model`` may also be a model file, a run, or the name of a method that needs no training.
     Such a method takes its parameters from the dataset, with ``settings`` laid over them, and
     the dataset's grid or layout unless one is given. ``out`` gets ``metrics.json`` and
-    ``report.html``.
+    ``report.html``. ``jobs`` and ``scheduler`` are as for ``simulate``.
     """
-    jobs, data = checked_jobs(jobs), open_dataset(dataset)
+    workers, data = checked_jobs(jobs, scheduler), open_dataset(dataset)
     check_testable(data)
     if out is not None:
         check_apart(Path(out), data)
@@ -48,7 +49,7 @@ def evaluate(
             check_not_input(Path(out) / name, case_files(grid))
     estimator = open_estimator(model, settings, dataset=data, grid=grid, layout=layout)
     module = find_method(estimator.method).evaluation_module()
-    evaluation: Evaluation = module.evaluate(estimator, data, jobs=jobs, progress=progress)
+    evaluation: Evaluation = module.evaluate(estimator, data, jobs=workers, progress=progress)
     if out is not None:
         evaluation.write(Path(out))
     return evaluation

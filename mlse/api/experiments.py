@@ -8,23 +8,34 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from mlse.api.arguments import MOST_SEED, SettingsSource, check_apart, checked_jobs, read_settings
+from mlse.api.arguments import (
+    MOST_SEED,
+    SettingsSource,
+    check_apart,
+    checked_jobs,
+    job_keywords,
+    read_settings,
+)
 from mlse.api.evaluating import check_testable, evaluate
 from mlse.api.methods import find_method
 from mlse.api.models import save
 from mlse.api.simulating import simulate
-from mlse.api.studies import find_study
+from mlse.api.studies import STUDY_EXTRAS, find_study
 from mlse.api.training import train
 from mlse.core.errors import OutputError, SettingsError
+from mlse.core.estimator import Model
 from mlse.core.progress import Progress, silent
 from mlse.core.settings import Settings, merge, resolve
 from mlse.evaluation.result import Evaluation
-from mlse.formats.atomic import atomic_file, made_folder
+from mlse.formats.atomic import atomic_file, atomic_files, made_folder
 from mlse.formats.builtin import builtin_names, locate
 from mlse.formats.dataset import open_dataset
 from mlse.formats.outputs import check_output_folder
 from mlse.formats.runs import check_run_folder
 from mlse.formats.toml import read_toml
+from mlse.parallel.jobs import Cluster
+from mlse.parallel.mapping import check_workers
+from mlse.simulation.run import extras_of
 
 FORMAT_VERSION = 1
 MARKER = "experiment.json"
@@ -61,27 +72,37 @@ def run(
     *,
     settings: SettingsSource = None,
     seed: int | None = None,
-    jobs: int = 1,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Evaluation:
     """Run an experiment, built in or a TOML file, into the folder ``out``.
 
     ``settings`` are laid over the experiment; a key that is not its own goes to its method. When
-    it is run again, the simulation resumes and the other steps are repeated.
+    it is run again, the simulation resumes and the other steps are repeated. ``jobs`` and
+    ``scheduler`` are as for ``simulate``.
     """
     changes = read_settings(settings) | ({} if seed is None else {"seed": seed})
     plan = read_experiment(experiment, changes)
-    out, jobs = Path(out), checked_jobs(jobs)
+    out, workers = Path(out), checked_jobs(jobs, scheduler)
+    shared: dict[str, Any] = job_keywords(workers) | {"progress": progress}
     if plan.study is not None:
         study = find_study(plan.study)
+        check_workers(workers, STUDY_EXTRAS.get(plan.study, ()), progress)
         with _claimed(out, plan.study):
-            return study(out, plan.settings, seed=plan.seed or 0, jobs=jobs, progress=progress)
+            return study(out, plan.settings, seed=plan.seed or 0, jobs=workers, progress=progress)
 
     name = str(plan.method)
     method = find_method(name)
     if plan.dataset is not None:
         data = open_dataset(plan.dataset)
         check_apart(out, data)
+    if isinstance(workers, Cluster):
+        # A worker that cannot train is refused now, and not after hours of simulation.
+        extras = [method.extra] if method.extra else []
+        if plan.recipe is not None:
+            extras += extras_of(plan.recipe, plan.recipe_settings)
+        check_workers(workers, extras, progress)
     with _claimed(out, name):
         if method.learns:
             check_run_folder(out / RUN)
@@ -90,30 +111,26 @@ def run(
             resolve(method.settings_class(), plan.settings, f"{experiment}: settings of {name}")
         if plan.recipe is not None:
             data = simulate(
-                plan.recipe,
-                out / DATASET,
-                settings=plan.recipe_settings,
-                seed=plan.seed,
-                jobs=jobs,
-                progress=progress,
+                plan.recipe, out / DATASET, settings=plan.recipe_settings, seed=plan.seed, **shared
             )
         check_testable(data)
         if method.learns:
             model = train(
-                name,
-                data,
-                out=out / RUN,
-                settings=plan.settings,
-                seed=plan.seed or 0,
-                jobs=jobs,
-                progress=progress,
+                name, data, out=out / RUN, settings=plan.settings, seed=plan.seed or 0, **shared
             )
-            evaluation = evaluate(model, data, jobs=jobs, progress=progress)
-            save(model, out / MODEL)
+            evaluation = evaluate(model, data, **shared)
+            write_results(model, evaluation, out)
         else:
-            evaluation = evaluate(name, data, settings=plan.settings, jobs=jobs, progress=progress)
-        evaluation.write(out)
+            evaluation = evaluate(name, data, settings=plan.settings, **shared)
+            evaluation.write(out)
     return evaluation
+
+
+def write_results(model: Model, evaluation: Evaluation, out: Path) -> None:
+    """Together, so that a failure cannot leave a model beside the scores of another."""
+    with atomic_files(out) as staging:
+        save(model, staging / MODEL)
+        evaluation.write(staging)
 
 
 def read_experiment(experiment: str | Path, changes: Mapping[str, Any]) -> Experiment:

@@ -24,6 +24,7 @@ from mlse.evaluation.selection import Selection
 from mlse.formats.atomic import atomic_file
 from mlse.formats.toml import write_toml
 from mlse.grid.network import Grid
+from mlse.parallel.jobs import Jobs
 from mlse.simulation.scans.case import read_case
 from mlse.simulation.series.recipe import Shapes
 
@@ -38,14 +39,14 @@ class StudySettings(Settings):
 
 
 def hassanzadeh_study(
-    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: int, progress: Progress
+    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: Jobs, progress: Progress
 ) -> Evaluation:
     values = {"trials": 3, **settings}
     return _study("hassanzadeh-2014", hassanzadeh.PAPER, out, values, seed, jobs, progress)
 
 
 def zhao_study(
-    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: int, progress: Progress
+    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: Jobs, progress: Progress
 ) -> Evaluation:
     return _study("zhao-2018", zhao.PAPER, out, {"trials": 4, **settings}, seed, jobs, progress)
 
@@ -56,7 +57,7 @@ def _study(
     out: Path,
     settings: Mapping[str, Any],
     seed: int,
-    jobs: int,
+    jobs: Jobs,
     progress: Progress,
 ) -> Evaluation:
     source = f"Settings of {study}"

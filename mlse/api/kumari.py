@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic import Field
 
-from mlse.api.experiments import DATASET, MODEL, RUN
+from mlse.api.arguments import job_keywords
+from mlse.api.experiments import DATASET, RUN, write_results
 from mlse.api.methods import find_method
-from mlse.api.models import save
 from mlse.api.simulating import simulate
 from mlse.api.training import train
 from mlse.core.progress import Progress
@@ -17,6 +17,7 @@ from mlse.evaluation.result import Evaluation
 from mlse.formats.builtin import locate
 from mlse.formats.runs import check_run_folder
 from mlse.learning.kumari.settings import ThesisSettings
+from mlse.parallel.jobs import Jobs
 from mlse.simulation.recipe import read_recipe
 
 _STUDY = "kumari-2017"
@@ -33,7 +34,7 @@ class KumariSettings(ThesisSettings):
 
 
 def study(
-    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: int, progress: Progress
+    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: Jobs, progress: Progress
 ) -> Evaluation:
     # What can be refused is, before the minutes of work. That includes a missing extra.
     chosen = resolve(KumariSettings, settings, f"Settings of {_STUDY}")
@@ -45,9 +46,9 @@ def study(
     from mlse.evaluation.kumari.trials import evaluate
     from mlse.learning.kumari import trainer
 
-    shared: dict[str, Any] = {"seed": seed, "jobs": jobs, "progress": progress}
+    shared: dict[str, Any] = {"seed": seed, "progress": progress, **job_keywords(jobs)}
     data = simulate(_STUDY, out / DATASET, settings=chosen.thesis_recipe, **shared)
-    reproductions = trainer.train(data, chosen, **shared)
+    reproductions = trainer.train(data, chosen, seed=seed, jobs=jobs, progress=progress)
     varied = simulate(_DEFAULT_RECIPE, out / _DEFAULT_DATASET, settings=default_recipe, **shared)
     default = train(
         _DEFAULT_METHOD, varied, out=out / RUN, settings=chosen.default_settings, **shared
@@ -61,8 +62,7 @@ def study(
     if varied.failures:
         notes.append(f"Scenarios for {_DEFAULT_METHOD} that failed: {', '.join(varied.failures)}.")
     evaluation = evaluate(reproductions, default, data, notes=tuple(notes), progress=progress)
-    save(default, out / MODEL)
-    evaluation.write(out)
+    write_results(default, evaluation, out)
     return evaluation
 
 

@@ -15,6 +15,7 @@ from mlse.evaluation.schmitt_completion.page import study_page, summary
 from mlse.evaluation.schmitt_completion.sweeps import SWEEPS
 from mlse.evaluation.schmitt_completion.trials import run_sweeps
 from mlse.evaluation.selection import Selection
+from mlse.parallel.jobs import Jobs
 
 _STUDY = "schmitt-2018-completion"
 
@@ -36,7 +37,7 @@ class SchmittSettings(Settings):
 
 
 def study(
-    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: int, progress: Progress
+    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: Jobs, progress: Progress
 ) -> Evaluation:
     chosen = resolve(SchmittSettings, settings, f"Settings of {_STUDY}")
     sweeps = {name: SWEEPS[name] for name in chosen.sweeps}

@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
+from mlse.api.arguments import job_keywords
 from mlse.api.experiments import DATASET
 from mlse.api.simulating import simulate
 from mlse.core.extras import require_extra
@@ -14,6 +15,7 @@ from mlse.core.settings import resolve
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.schmitt_inertia.trials import STUDY, evaluate
 from mlse.learning.schmitt_inertia.settings import ThesisSettings
+from mlse.parallel.jobs import Jobs
 
 
 class SchmittInertiaSettings(ThesisSettings):
@@ -22,7 +24,7 @@ class SchmittInertiaSettings(ThesisSettings):
 
 
 def study(
-    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: int, progress: Progress
+    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: Jobs, progress: Progress
 ) -> Evaluation:
     chosen = resolve(SchmittInertiaSettings, settings, f"Settings of {STUDY}")
     require_extra("train")
@@ -30,7 +32,12 @@ def study(
     from mlse.learning.schmitt_inertia.trainer import train
 
     data = simulate(
-        STUDY, out / DATASET, settings=chosen.thesis_recipe, seed=seed, jobs=jobs, progress=progress
+        STUDY,
+        out / DATASET,
+        settings=chosen.thesis_recipe,
+        seed=seed,
+        progress=progress,
+        **job_keywords(jobs),
     )
     changed = "The design or its runs were changed, so the published figures may not apply."
     notes = () if chosen.model_dump() == SchmittInertiaSettings().model_dump() else (changed,)

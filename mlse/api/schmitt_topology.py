@@ -13,6 +13,7 @@ from mlse.evaluation.result import Evaluation
 from mlse.evaluation.schmitt_topology.page import study_page, summary
 from mlse.evaluation.schmitt_topology.trials import run_trials
 from mlse.evaluation.selection import Selection
+from mlse.parallel.jobs import Jobs
 
 _STUDY = "schmitt-2018-topology"
 
@@ -33,7 +34,7 @@ class SchmittTopologySettings(Settings):
 
 
 def study(
-    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: int, progress: Progress
+    out: Path, settings: Mapping[str, Any], *, seed: int, jobs: Jobs, progress: Progress
 ) -> Evaluation:
     chosen = resolve(SchmittTopologySettings, settings, f"Settings of {_STUDY}")
     metrics = run_trials(

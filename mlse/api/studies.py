@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from mlse.core.errors import SettingsError, suggestion
 from mlse.core.progress import Progress
+from mlse.parallel.jobs import Jobs
 
 if TYPE_CHECKING:
     from mlse.evaluation.result import Evaluation
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 class Study(Protocol):
     def __call__(
-        self, out: Path, settings: Mapping[str, Any], *, seed: int, jobs: int, progress: Progress
+        self, out: Path, settings: Mapping[str, Any], *, seed: int, jobs: Jobs, progress: Progress
     ) -> "Evaluation":
         """Do the work in ``out``, write ``metrics.json`` and ``report.html``, and return them."""
 
@@ -28,6 +29,12 @@ STUDIES: Mapping[str, str] = {
     "schmitt-2018-topology": "mlse.api.schmitt_topology:study",
 }
 """Each study's function, as ``module:name``."""
+
+STUDY_EXTRAS: Mapping[str, tuple[str, ...]] = {
+    "kumari-2017": ("simulate", "train"),
+    "schmitt-2018-inertia": ("simulate",),
+}
+"""The extras that a study's workers need."""
 
 
 def find_study(name: str) -> Study:

@@ -21,6 +21,7 @@ from mlse.core.progress import Progress, silent
 from mlse.core.settings import merge, resolve
 from mlse.formats.dataset import Dataset, open_dataset
 from mlse.formats.runs import check_run_folder, write_run
+from mlse.parallel.mapping import check_workers
 
 
 def train(
@@ -31,12 +32,14 @@ def train(
     settings: SettingsSource = None,
     grid: GridSource = None,
     seed: int = 0,
-    jobs: int = 1,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Model:
     """Fit a method to a dataset's ``train`` and ``validation`` splits. ``out`` keeps the run.
 
     A method that estimates bus voltages takes the dataset's grid, unless ``grid`` is given.
+    ``jobs`` and ``scheduler`` are as for ``simulate``.
     """
     row = find_method(method)
     check_grid_is_needed(method, grid)
@@ -45,17 +48,19 @@ def train(
             f"{method} needs no training. Use it directly with 'mlse estimate {method}', "
             "or mlse.estimator in Python."
         )
-    seed, jobs, values = checked_seed(seed), checked_jobs(jobs), merge({}, read_settings(settings))
+    seed, values = checked_seed(seed), merge({}, read_settings(settings))
+    workers = checked_jobs(jobs, scheduler)
     data = open_dataset(dataset)
     if out is not None:
         check_apart(Path(out), data)
         check_run_folder(Path(out))
+    check_workers(workers, [row.extra] if row.extra else [])
     fingerprint = data.fingerprint()
     resolved = resolve(row.settings_class(), values, settings_source(method, settings))
 
     grids = [grid_for(method, grid, data)] if row.needs_grid else []
     fitted: Training = row.trainer_module().train(
-        data, resolved, *grids, seed=seed, jobs=jobs, progress=progress
+        data, resolved, *grids, seed=seed, jobs=workers, progress=progress
     )
     provenance = {
         **fitted.record.provenance,

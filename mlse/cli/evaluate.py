@@ -6,7 +6,17 @@ from typing import Annotated
 import typer
 
 import mlse
-from mlse.cli.options import Assignments, Case, Config, Dataset, Jobs, Layout, jobs_of, settings_of
+from mlse.cli.options import (
+    Assignments,
+    Case,
+    Config,
+    Dataset,
+    Jobs,
+    Layout,
+    Scheduler,
+    jobs_of,
+    settings_of,
+)
 from mlse.cli.progress import showing_progress
 from mlse.cli.summaries import say_scores
 
@@ -27,6 +37,7 @@ def evaluate(
     config: Config = None,
     assignments: Assignments = None,
     jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Score a model on a dataset's held-out scenarios.
 
@@ -41,7 +52,8 @@ def evaluate(
             settings=settings,
             grid=grid,
             layout=layout,
-            jobs=jobs_of(jobs),
+            jobs=jobs_of(jobs, scheduler),
+            scheduler=scheduler,
             progress=progress,
         )
     say_scores(evaluation, out)

@@ -19,6 +19,12 @@ Jobs = Annotated[
     int | None,
     typer.Option("--jobs", metavar="N", help="Worker processes. [default: the usable cores]"),
 ]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        "--scheduler", metavar="ADDRESS", help="A Dask scheduler, whose workers replace --jobs."
+    ),
+]
 Case = Annotated[
     str | None,
     typer.Option("--grid", metavar="CASE", help="The grid: a case file or a built-in name."),
@@ -40,8 +46,8 @@ def settings_of(config: Path | None, assignments: list[str] | None) -> dict[str,
     return merge(read_settings(config), parse_assignments(assignments))
 
 
-def jobs_of(jobs: int | None) -> int:
-    if jobs is not None:
+def jobs_of(jobs: int | None, scheduler: str | None) -> int | None:
+    if jobs is not None or scheduler is not None:
         return jobs
     from joblib import cpu_count  # type: ignore[import-untyped,unused-ignore]
 

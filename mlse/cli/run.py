@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import mlse
-from mlse.cli.options import Assignments, Config, Jobs, Seed, jobs_of, settings_of
+from mlse.cli.options import Assignments, Config, Jobs, Scheduler, Seed, jobs_of, settings_of
 from mlse.cli.progress import showing_progress
 from mlse.cli.streams import say
 from mlse.cli.summaries import say_scores, say_simulation
@@ -22,6 +22,7 @@ def run(
     assignments: Assignments = None,
     seed: Seed = None,
     jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Simulate, train, evaluate and export an experiment.
 
@@ -33,7 +34,13 @@ def run(
     settings = settings_of(config, assignments)
     with showing_progress() as progress:
         evaluation = mlse.run(
-            experiment, out, settings=settings, seed=seed, jobs=jobs_of(jobs), progress=progress
+            experiment,
+            out,
+            settings=settings,
+            seed=seed,
+            jobs=jobs_of(jobs, scheduler),
+            scheduler=scheduler,
+            progress=progress,
         )
     if (out / DATASET / CARD).is_file():
         # It may be left from an earlier run, unfinished, if this one named its own dataset.

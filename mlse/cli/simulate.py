@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import mlse
-from mlse.cli.options import Assignments, Config, Jobs, Seed, jobs_of, settings_of
+from mlse.cli.options import Assignments, Config, Jobs, Scheduler, Seed, jobs_of, settings_of
 from mlse.cli.progress import showing_progress
 from mlse.cli.streams import say
 from mlse.cli.summaries import say_simulation
@@ -19,6 +19,7 @@ def simulate(
     assignments: Assignments = None,
     seed: Seed = None,
     jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Make a dataset from a recipe.
 
@@ -27,7 +28,13 @@ def simulate(
     settings = settings_of(config, assignments)
     with showing_progress() as progress:
         dataset = mlse.simulate(
-            recipe, out, settings=settings, seed=seed, jobs=jobs_of(jobs), progress=progress
+            recipe,
+            out,
+            settings=settings,
+            seed=seed,
+            jobs=jobs_of(jobs, scheduler),
+            scheduler=scheduler,
+            progress=progress,
         )
     say_simulation(dataset)
     counts = ", ".join(f"{len(dataset.scenarios(split))} {split}" for split in dataset.splits)

@@ -6,7 +6,17 @@ from typing import Annotated
 import typer
 
 import mlse
-from mlse.cli.options import Assignments, Case, Config, Dataset, Jobs, Seed, jobs_of, settings_of
+from mlse.cli.options import (
+    Assignments,
+    Case,
+    Config,
+    Dataset,
+    Jobs,
+    Scheduler,
+    Seed,
+    jobs_of,
+    settings_of,
+)
 from mlse.cli.progress import showing_progress
 from mlse.cli.streams import say
 
@@ -20,6 +30,7 @@ def train(
     assignments: Assignments = None,
     seed: Seed = None,
     jobs: Jobs = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Fit a method to a dataset."""
     settings = settings_of(config, assignments)
@@ -31,7 +42,8 @@ def train(
             settings=settings,
             grid=grid,
             seed=seed or 0,
-            jobs=jobs_of(jobs),
+            jobs=jobs_of(jobs, scheduler),
+            scheduler=scheduler,
             progress=progress,
         )
     if cautions := model.record.provenance.get("cautions"):

@@ -16,28 +16,41 @@ def atomic_file(path: Path) -> Iterator[Path]:
     with _temporary_in(path.parent, path) as temporary:
         try:
             yield temporary
-            # Otherwise a power cut can leave the new name on an empty file.
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
+            _flush(temporary)
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
 
 
 @contextmanager
-def atomic_files(folder: Path) -> Iterator[Path]:
+def atomic_files(folder: Path, first: str = "") -> Iterator[Path]:
     """Yield an empty hidden folder, whose files move into ``folder`` if the block succeeds.
 
-    Other files in ``folder`` stay as they are.
+    Other files in ``folder`` stay as they are. A process that is killed among the moves leaves some
+    files missing, but never new ones beside old ones. ``first`` names one that is never missing.
     """
     with _temporary_in(folder, folder) as staging:
         try:
             staging.mkdir()
             yield staging
-            for file in sorted(staging.iterdir()):
-                file.replace(folder / file.name)
+            for file in staging.iterdir():
+                _flush(file)
+            try:
+                _move_all(staging, folder, first)
+            except KeyboardInterrupt:
+                _move_all(staging, folder, first)
+                raise
+        except OutputError as error:
+            raise OutputError(str(error).replace(str(staging), str(folder))) from error
         finally:
             shutil.rmtree(staging, ignore_errors=True)
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Remove the temporary files that a killed process has left in a folder."""
+    for path in folder.glob(f".*.{'[0-9a-f]' * 8}.partial"):
+        with suppress(OSError):
+            path.unlink()
 
 
 @contextmanager
@@ -52,6 +65,22 @@ def made_folder(folder: Path) -> Iterator[None]:
             with suppress(OSError):
                 path.rmdir()
         raise
+
+
+def _flush(file: Path) -> None:
+    """Otherwise a power cut can leave the new name on an empty file."""
+    with file.open("r+b") as opened:
+        os.fsync(opened.fileno())
+
+
+def _move_all(staging: Path, folder: Path, first: str) -> None:
+    names = sorted(
+        (file.name for file in staging.iterdir()), key=lambda name: (name != first, name)
+    )
+    for name in names[1:]:
+        (folder / name).unlink(missing_ok=True)
+    for name in names:
+        (staging / name).replace(folder / name)
 
 
 @contextmanager

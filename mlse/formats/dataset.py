@@ -1,15 +1,17 @@
 """A dataset: a folder of splits, each holding one table per scenario."""
 
 import hashlib
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
 from mlse.core.errors import DatasetError, listing
-from mlse.formats.tables import looks_like_table, read_table
+from mlse.formats.atomic import atomic_file
+from mlse.formats.tables import blaming, looks_like_table, read_table, table_in
 from mlse.formats.toml import read_toml
 from mlse.formats.versions import check_version
 
@@ -34,6 +36,30 @@ class Scenario:
 
     def read(self) -> pd.DataFrame:
         return read_table(self.path)
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A scenario on its way to a worker, with its file's content if the worker cannot open it."""
+
+    scenario: Scenario
+    content: bytes | None = None
+
+    @classmethod
+    def filled(cls, scenario: Scenario) -> Self:
+        try:
+            return cls(scenario, scenario.path.read_bytes())
+        except OSError as error:
+            raise DatasetError(f"{scenario.path}: cannot be read: {error.strerror}.") from None
+
+    def read(self) -> pd.DataFrame:
+        if self.content is None:
+            return self.scenario.read()
+        with tempfile.TemporaryDirectory() as folder, blaming(self.scenario.path):
+            copy = Path(folder, self.scenario.path.name)
+            with atomic_file(copy) as temporary:
+                temporary.write_bytes(self.content)
+            return table_in(copy)
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def write_run(training: Training, folder: Path) -> None:
         **{key: record.provenance[key] for key in ("seed", "dataset_fingerprint", "settings")},
         "curves": {name: list(map(float, curve)) for name, curve in training.curves.items()},
     }
-    with atomic_files(folder) as staging:
+    with atomic_files(folder, first=CARD) as staging:
         write_model(record, staging / PARAMETERS)
         (staging / CARD).write_text(json.dumps(card, indent=1) + "\n", "utf-8")
 

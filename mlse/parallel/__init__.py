@@ -1,1 +1,1 @@
-"""One map over workers."""
+"""One map over worker processes, on this machine or on a Dask cluster."""

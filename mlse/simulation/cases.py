@@ -52,11 +52,16 @@ class Case:
         is_raw = bool(self.files) and self.files[0].suffix.lower() == ".raw"
         return read_study(*self.files) if is_raw else None
 
+    @cached_property
+    def contents(self) -> tuple[bytes, ...]:
+        """Of its files. They too are read once, and go with it."""
+        return tuple(file.read_bytes() for file in self.files)
+
     def notes(self) -> tuple[str, ...]:
         return self.study.notes if self.study else ()
 
     def checksums(self) -> list[str]:
-        return [hashlib.sha256(file.read_bytes()).hexdigest() for file in self.files]
+        return [hashlib.sha256(content).hexdigest() for content in self.contents]
 
 
 def find_case(recipe: "Recipe | AmbientRecipe", folders: Mapping[str, Path], source: str) -> Case:

@@ -1,5 +1,6 @@
 """Small Parquet files, for datasets of thousands of single-precision tables."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,13 @@ import pyarrow.parquet as pq
 from mlse.core.channels import TIME
 from mlse.formats.atomic import atomic_file
 from mlse.formats.tables import write_table
+
+
+def file_content(table: pd.DataFrame, name: str) -> bytes:
+    """What ``write_scenario`` writes under that name."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_scenario(table, Path(folder, name))
+        return Path(folder, name).read_bytes()
 
 
 def write_scenario(table: pd.DataFrame, path: Path) -> None:

@@ -1,25 +1,30 @@
 """The dataset folder while it is being filled."""
 
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import Any, NamedTuple
 
 from mlse.core.errors import OutputError, SettingsError
-from mlse.formats.atomic import atomic_file
+from mlse.formats.atomic import atomic_file, remove_abandoned
 from mlse.formats.dataset import CARD, FORMAT_VERSION
 from mlse.formats.toml import read_toml, write_toml
-from mlse.simulation.compact import write_scenario
 from mlse.simulation.plan import PlannedScenario
 from mlse.simulation.simulator import Job
 
 _REMEDY = "Choose another folder, or delete this one."
-_SMALL_CARD = 100
+_SMALL_CARD = 20
 _WORK_PER_CARD = 50
+
+
+class Table(NamedTuple):
+    content: bytes
+    """Of its file."""
+    findings: Mapping[Hashable, Any]
+    """What only the simulation can tell, for its entry in the card."""
 
 
 class DatasetFolder:
@@ -47,6 +52,11 @@ class DatasetFolder:
             self._card["notes"] = list(job.notes)
         self._entries = {(e["split"], e["name"]): e for e in self._found.get("scenarios", ())}
         self._card_due = 0.0
+        self._sizes = Counter(split for scenario in plan for split in scenario.splits)
+        self._failures: dict[str, dict[str, str]] = {split: {} for split in job.recipe.splits}
+        for (split, name), entry in self._entries.items():
+            if entry["status"] == "failed" and split in self._failures:
+                self._failures[split][name] = entry.get("reason", "")
 
     @property
     def complete(self) -> bool:
@@ -56,7 +66,9 @@ class DatasetFolder:
     def unfinished(self) -> list[PlannedScenario]:
         return [s for s in self._plan if not all(self._has(s, split) for split in s.splits)]
 
-    def begin(self, facts: Mapping[str, Any]) -> None:
+    @contextmanager
+    def filling(self, facts: Mapping[str, Any]) -> Iterator[None]:
+        """If the block fails, the card is brought up to date, so that no scenario is done twice."""
         if self._entries and self._found["versions"] != self._card["versions"]:
             change = _first_difference(self._found["versions"], self._card["versions"])
             raise OutputError(
@@ -68,35 +80,42 @@ class DatasetFolder:
             if not file.exists():
                 with atomic_file(file) as temporary:
                     temporary.write_bytes(content)
+        for folder in (self._path, *(self._path / split for split in self._sizes)):
+            remove_abandoned(folder)
+        try:
+            yield
+        except BaseException:
+            with suppress(OutputError):
+                self._write_card()
+            raise
 
     def record(
         self,
         scenario: PlannedScenario,
         details: Mapping[str, Mapping[str, Any]],
-        outcome: Mapping[str, pd.DataFrame] | str,
+        outcome: Mapping[str, Table] | str,
     ) -> None:
         """Keep a scenario's tables, or the reason why it has none."""
         for split in scenario.splits:
             if isinstance(outcome, str):
                 status = {"status": "failed", "reason": outcome}
+                self._failures[split][scenario.name] = outcome
             else:
                 status = {"status": "ok"}
-                write_scenario(outcome[split], self._path / scenario.table_path(split))
+                with atomic_file(self._path / scenario.table_path(split)) as temporary:
+                    temporary.write_bytes(outcome[split].content)
             names = {"name": scenario.name, "split": split, "group": scenario.group}
             entry = {**names, "seed": scenario.seed, **status, **details[split]}
-            found = {} if isinstance(outcome, str) else outcome[split].attrs
+            found = {} if isinstance(outcome, str) else outcome[split].findings
             self._entries[split, scenario.name] = {**entry, **found}
-        if len(self._entries) <= _SMALL_CARD or time.monotonic() >= self._card_due:
+        if len(self._plan) <= _SMALL_CARD or time.monotonic() >= self._card_due:
             self._write_card()
 
     def failed_split(self) -> tuple[str, dict[str, str]] | None:
         """A split in which every scenario has failed, with each one's reason."""
-        for split in self._card["recipe"]["splits"]:
-            entries = [
-                self._entries.get((split, s.name), {}) for s in self._plan if split in s.splits
-            ]
-            if entries and all(entry.get("status") == "failed" for entry in entries):
-                return split, {entry["name"]: entry["reason"] for entry in entries}
+        for split, reasons in self._failures.items():
+            if 0 < len(reasons) == self._sizes[split]:
+                return split, dict(sorted(reasons.items()))
         return None
 
     def finish(self) -> None:
@@ -119,8 +138,7 @@ class DatasetFolder:
 
     def _write_card(self) -> None:
         began = time.monotonic()
-        keys = [(split, s.name) for s in self._plan for split in s.splits]
-        entries = [self._entries[key] for key in sorted(keys) if key in self._entries]
+        entries = [self._entries[key] for key in sorted(self._entries)]
         write_toml(self._card | {"scenarios": entries}, self._path / CARD)
         self._card_due = began + _WORK_PER_CARD * (time.monotonic() - began)
 

@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from pydantic import model_validator
+
 from mlse.core.settings import Settings, merge
-from mlse.simulation.splits import overlay
+from mlse.simulation.splits import RecipeKeys, check_splits, overlay
 
 
-class InheritingRecipe(Settings):
+class InheritingRecipe(RecipeKeys):
     CONDITIONS: ClassVar[type[Settings]]
     """The keys that go from the recipe to each split with groups, and on to those."""
     INSTRUMENTS: ClassVar[str]
@@ -16,6 +18,11 @@ class InheritingRecipe(Settings):
     # Each kind declares the field itself, so that it comes last in a dataset's card.
     if TYPE_CHECKING:
         splits: Mapping[str, Any]
+
+    @model_validator(mode="after")
+    def _check_splits(self) -> Self:
+        check_splits(self.splits, self.INSTRUMENTS)
+        return self
 
     def resolved(self) -> Self:
         """The same recipe, with what splits and groups inherit written out in each."""

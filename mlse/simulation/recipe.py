@@ -13,7 +13,12 @@ from mlse.formats.toml import read_toml
 from mlse.simulation.inheritance import InheritingRecipe
 from mlse.simulation.ranges import Choices, NonNegativeRange, PositiveRange, Range
 from mlse.simulation.sensors import Sensors
-from mlse.simulation.splits import Count, FileName, check_splits, scenario_count
+from mlse.simulation.splits import (
+    Count,
+    FileName,
+    SplitKeys,
+    scenario_count,
+)
 
 ALL = "all"
 
@@ -116,10 +121,7 @@ class Group(_Conditions):
     events: tuple[EventRanges, ...] = ()
 
 
-class Split(_Conditions):
-    count: Count | None = None
-    """The most scenarios to take from each group."""
-    reuse: str | None = None
+class Split(_Conditions, SplitKeys):
     sensors: Sensors = Sensors()
     groups: dict[str, Group] = Field(default_factory=dict)
 
@@ -128,20 +130,16 @@ class Recipe(_Conditions, InheritingRecipe):
     CONDITIONS = _Conditions
     INSTRUMENTS = "sensors"
 
-    description: str = ""
     kind: Literal["generators"] = "generators"
     case: FileName
     dynamics: FileName | None = None
     frequency_hz: Literal[50, 60] | None = None
     step_s: float = Field(default=1 / 120, ge=1e-5, le=1 / 120 + 1e-5)
-    seed: Count = 0
-    table_format: Literal["parquet", "csv"] = "parquet"
     sensors: Sensors = Sensors()
     splits: dict[str, Split]
 
     @model_validator(mode="after")
-    def _check_splits(self) -> Self:
-        check_splits(self.splits, self.INSTRUMENTS)
+    def _check(self) -> Self:
         check_event_times(self.resolved().splits)
         return self
 

@@ -1,19 +1,18 @@
 """From a recipe to a dataset."""
 
 from collections.abc import Mapping
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from mlse.core.errors import SimulationError, listing
 from mlse.core.progress import Progress, silent
 from mlse.formats.builtin import locate
 from mlse.formats.dataset import Dataset, open_dataset
-from mlse.parallel.local import map_unordered
-from mlse.simulation.folder import DatasetFolder
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import Work, check_workers, mapping
+from mlse.simulation.compact import file_content
+from mlse.simulation.folder import DatasetFolder, Table
 from mlse.simulation.kinds import prepare
 from mlse.simulation.plan import PlannedScenario, plan_scenarios
 from mlse.simulation.simulator import Simulator
@@ -26,7 +25,7 @@ def simulate(
     out: str | Path,
     *,
     seed: int | None = None,
-    jobs: int = 1,
+    jobs: Jobs = 1,
     settings: Mapping[str, Any] | None = None,
     progress: Progress = silent,
 ) -> Dataset:
@@ -45,19 +44,35 @@ def simulate(
         progress(_STAGE, len(plan), len(plan))
         return open_dataset(out)
 
+    check_workers(jobs, job.extras)
     waiting = folder.unfinished()
     finished = len(plan) - len(waiting)
     progress(_STAGE, finished, len(plan))
     simulator = job.load()
     # Drawing everything first finds what is wrong with the recipe before anything is written.
     details = {scenario: simulator.describe(scenario) for scenario in waiting}
-    with closing(map_unordered(partial(_attempt, simulator), waiting, jobs)) as outcomes:
-        folder.begin(simulator.facts())
-        for done, (scenario, outcome) in enumerate(outcomes, start=finished + 1):
-            folder.record(scenario, details[scenario], outcome)
-            if isinstance(outcome, str) and folder.failed_split():
+    work = Work(
+        _STAGE,
+        partial(_attempt, simulator),
+        waiting,
+        extras=job.extras,
+        label=lambda scenario: f"{scenario.splits[0]}/{scenario.name}",
+    )
+
+    def with_finished(stage: str, done: int, total: int) -> None:
+        if stage != _STAGE:
+            progress(stage, done, total)
+        elif done:
+            progress(stage, finished + done, len(plan))
+
+    with (
+        mapping(work, jobs, with_finished, ordered=False) as outcomes,
+        folder.filling(simulator.facts()),
+    ):
+        for scenario, outcome in outcomes:
+            folder.record(scenario, details.pop(scenario), outcome)
+            if folder.failed_split():
                 break
-            progress(_STAGE, done, len(plan))
     if failure := folder.failed_split():
         folder.discard()
         split, reasons = failure
@@ -70,9 +85,21 @@ def simulate(
     return open_dataset(out)
 
 
-def _attempt(simulator: Simulator, scenario: PlannedScenario) -> Mapping[str, pd.DataFrame] | str:
-    """The scenario's tables, or the reason why it failed."""
+def extras_of(recipe: str | Path, settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """Those that workers need to simulate a recipe."""
+    return prepare(locate("datasets", recipe), settings, str(recipe)).extras
+
+
+def _attempt(simulator: Simulator, scenario: PlannedScenario) -> dict[str, Table] | str:
+    """The scenario's tables, or the reason why it failed.
+
+    They are encoded here, since all that is left to the client limits how many workers it can feed.
+    """
     try:
-        return simulator.tables(scenario)
+        tables = simulator.tables(scenario)
     except SimulationError as error:
         return str(error)
+    return {
+        split: Table(file_content(table, scenario.table_path(split).name), table.attrs)
+        for split, table in tables.items()
+    }

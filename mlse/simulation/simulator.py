@@ -41,3 +41,8 @@ class Job:
     """It may be slow, so it is not called for a dataset that is complete."""
     notes: tuple[str, ...] = ()
     """Where the simulation departs from the user's files, in sentences."""
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """Those that its workers need."""
+        return ("simulate",) if "andes" in self.packages else ()

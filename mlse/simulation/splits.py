@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Protocol, TypeVar
+from typing import Annotated, Any, Literal, Protocol, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -21,6 +21,22 @@ Count = Annotated[
 FileName = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
 
 _Section = TypeVar("_Section", bound=Settings)
+
+
+class RecipeKeys(Settings):
+    """Those of every kind."""
+
+    description: str = ""
+    seed: Count = 0
+    table_format: Literal["parquet", "csv"] = "parquet"
+
+
+class SplitKeys(Settings):
+    """Those of a split of every kind."""
+
+    count: Count | None = None
+    """The most scenarios to take from each group."""
+    reuse: str | None = None
 
 
 class AnyGroup(Protocol):

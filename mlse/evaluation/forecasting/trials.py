@@ -17,10 +17,12 @@ from mlse.estimators.forecasting.neighbourhoods import condition_numbers, eligib
 from mlse.estimators.forecasting.space import StateSpace
 from mlse.evaluation.forecasting.design import LEAD_IN, Comparison
 from mlse.evaluation.scores import ALL, COLUMNS, STATE
+from mlse.evaluation.spreading import parcel_of
 from mlse.formats.dataset import Scenario
 from mlse.grid.network import Grid
 from mlse.metrics.intervals import Z_95
-from mlse.parallel.local import map_unordered
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import Work, map_all
 
 ELIGIBLE, MISSING, STANDARD_ERROR = "eligible_buses", "missing", "_standard_error"
 SCAN = "scan:"
@@ -40,15 +42,18 @@ class Trial(NamedTuple):
     estimators: Mapping[str, Estimator]
 
 
-def run_trials(trials: list[Trial], jobs: int, progress: Progress) -> pd.DataFrame:
+def run_trials(trials: list[Trial], jobs: Jobs, progress: Progress) -> pd.DataFrame:
     """The means over the trials, with the comparison in place of a split."""
-    results = {}
-    for trial, scores in map_unordered(_score, trials, jobs):
-        results[trial.name, trial.scenario.name] = scores
-        progress("Running the trials", len(results), len(trials))
+    work = Work(
+        "Running the trials",
+        lambda task: _score(trials[task[0]], task[1].read()),
+        range(len(trials)),
+        label=lambda index: f"{trials[index].name}/{trials[index].scenario.name}",
+        pack=lambda index: (index, parcel_of(trials[index].scenario, jobs)),
+    )
     pooled = defaultdict(list)
-    for trial in trials:
-        for key, value in results[trial.name, trial.scenario.name].items():
+    for trial, scores in zip(trials, map_all(work, jobs, progress), strict=True):
+        for key, value in scores.items():
             pooled[trial.name, *key].append(value)
     records: list[tuple[object, ...]] = []
     for (name, scenario, method, quantity, metric), values in pooled.items():
@@ -59,9 +64,9 @@ def run_trials(trials: list[Trial], jobs: int, progress: Progress) -> pd.DataFra
     return pd.DataFrame(records, columns=COLUMNS)
 
 
-def _score(trial: Trial) -> _Scores:
+def _score(trial: Trial, series: pd.DataFrame) -> _Scores:
     comparison, grid = trial.comparison, trial.grid
-    table, rows = trial.scenario.read()[: comparison.scored.stop], np.array(comparison.scored)
+    table, rows = series[: comparison.scored.stop], np.array(comparison.scored)
     results = {label: each.estimate(table) for label, each in trial.estimators.items()}
     buses = grid.bus_ids if comparison.bus is None else (comparison.bus,)
     scores: _Scores = {}

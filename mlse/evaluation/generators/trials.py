@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from math import isnan
 
@@ -20,7 +19,10 @@ from mlse.evaluation.generators.scoring import score
 from mlse.evaluation.report.explorer import BUDGET, Explorer, PackedView, View, pack, within_budget
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import Score, Scored, held_out_scenarios, metrics_table
+from mlse.evaluation.spreading import scoring
 from mlse.formats.dataset import CARD, Dataset, Scenario
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import mapping
 
 
 @dataclass
@@ -35,34 +37,28 @@ class _Trial:
 
 
 def evaluate(
-    estimator: Estimator, dataset: Dataset, *, jobs: int = 1, progress: Progress = silent
+    estimator: Estimator, dataset: Dataset, *, jobs: Jobs = 1, progress: Progress = silent
 ) -> Evaluation:
     """Score an estimator of generator states on every test split, beside the baselines."""
     scenarios = held_out_scenarios(dataset)
     split_budget = BUDGET / len(dataset.test_splits)
     sizes = Counter(scenario.split for scenario in scenarios)
 
-    def run(scenario: Scenario) -> _Trial:
-        return _trial(estimator, dataset, scenario, split_budget / sizes[scenario.split])
+    def run(scenario: Scenario, table: pd.DataFrame) -> _Trial:
+        return _trial(estimator, dataset, scenario, table, split_budget / sizes[scenario.split])
 
     results: list[Scored] = []
     plots: dict[str, list[PackedView]] = defaultdict(list)
     refusals: dict[str, list[tuple[Scenario, str]]] = defaultdict(list)
     offered = 0
-    progress("Scoring", 0, len(scenarios))
-    # Threads will do: estimators are immutable, and their kernels release the interpreter's lock.
-    workers = ThreadPoolExecutor(max(jobs, 1))
-    try:
-        for done, trial in enumerate((workers.map if jobs > 1 else map)(run, scenarios), 1):
+    with mapping(scoring(run, scenarios, jobs), jobs, progress) as trials:
+        for _, trial in trials:
             split = trial.scenario.split
             results += trial.results
             plots[split] = within_budget(plots[split] + trial.views, split_budget)
             offered += len(trial.views)
             for baseline, reason in trial.refusals.items():
                 refusals[baseline].append((trial.scenario, reason))
-            progress("Scoring", done, len(scenarios))
-    finally:
-        workers.shutdown(cancel_futures=True)
 
     metrics = metrics_table(results)
     kept = tuple(view for split_views in plots.values() for view in split_views)
@@ -72,8 +68,9 @@ def evaluate(
     return Evaluation(method=estimator.method, metrics=metrics, summary=summary(metrics), page=page)
 
 
-def _trial(estimator: Estimator, dataset: Dataset, scenario: Scenario, share: float) -> _Trial:
-    table = scenario.read()
+def _trial(
+    estimator: Estimator, dataset: Dataset, scenario: Scenario, table: pd.DataFrame, share: float
+) -> _Trial:
     truth = _scorable_truth(table, scenario)
     machines = tuple(truth.states)
     measured = table.drop(columns=[name for name in table.columns if str(name).endswith(TRUE)])

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -18,8 +17,11 @@ from mlse.evaluation.inertia.sweeps import variants
 from mlse.evaluation.inertia.windows import Windows, true_channels
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import ALL, Scored, held_out_scenarios, metrics_table
+from mlse.evaluation.spreading import scoring
 from mlse.formats.dataset import Dataset, Scenario
 from mlse.formats.tables import blaming
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import map_all
 
 _MOST_SWEPT = 40
 """Scenarios of the first test split that are estimated again for each point of a curve."""
@@ -34,7 +36,7 @@ class _Trial:
 
 
 def evaluate(
-    estimator: Estimator, dataset: Dataset, *, jobs: int = 1, progress: Progress = silent
+    estimator: Estimator, dataset: Dataset, *, jobs: Jobs = 1, progress: Progress = silent
 ) -> Evaluation:
     """Score an estimator of inertia on every test split, beside the training mean.
 
@@ -43,20 +45,15 @@ def evaluate(
     """
     scenarios = held_out_scenarios(dataset)
     first = dataset.scenarios(dataset.test_splits[0])
-    swept = {scenario.path for scenario in first[:: -(-len(first) // _MOST_SWEPT)]}
+    swept = {
+        (scenario.split, scenario.name) for scenario in first[:: -(-len(first) // _MOST_SWEPT)]
+    }
 
-    def run(scenario: Scenario) -> _Trial:
-        return _trial(estimator, dataset, scenario, sweep=scenario.path in swept)
+    def run(scenario: Scenario, table: pd.DataFrame) -> _Trial:
+        sweep = (scenario.split, scenario.name) in swept
+        return _trial(estimator, dataset, scenario, table, sweep=sweep)
 
-    trials: list[_Trial] = []
-    progress("Scoring", 0, len(scenarios))
-    workers = ThreadPoolExecutor(max(jobs, 1))
-    try:
-        for trial in (workers.map if jobs > 1 else map)(run, scenarios):
-            trials.append(trial)
-            progress("Scoring", len(trials), len(scenarios))
-    finally:
-        workers.shutdown(cancel_futures=True)
+    trials = map_all(scoring(run, scenarios, jobs), jobs, progress)
     if all(trial.refusal for trial in trials):
         raise TableError(f"{trials[0].scenario.path}: {trials[0].refusal}")
 
@@ -73,8 +70,9 @@ def evaluate(
     return Evaluation(method=method, metrics=metrics, summary=summary(metrics), page=page)
 
 
-def _trial(estimator: Estimator, dataset: Dataset, scenario: Scenario, *, sweep: bool) -> _Trial:
-    table = scenario.read()
+def _trial(
+    estimator: Estimator, dataset: Dataset, scenario: Scenario, table: pd.DataFrame, *, sweep: bool
+) -> _Trial:
     if not true_channels(table):
         raise DatasetError(
             f"{scenario.path}: no true inertia to score against. Add the column "

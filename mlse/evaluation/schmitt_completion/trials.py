@@ -24,10 +24,10 @@ from mlse.grid.channels import all_channels, row_scales
 from mlse.grid.network import Grid
 from mlse.grid.power_flow import solve_power_flow
 from mlse.metrics.intervals import coverage
-from mlse.parallel.local import map_unordered
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import Work, map_all
 
 _SCORES = (("vm_pu", "mape"), ("va_deg", "mae"), ("vm_pu", "coverage"), ("va_deg", "coverage"))
-_case = lru_cache(maxsize=2)(read_grid)
 
 
 class _Job(NamedTuple):
@@ -42,7 +42,7 @@ def run_sweeps(
     *,
     trials: int,
     seed: int,
-    jobs: int,
+    jobs: Jobs,
     progress: Progress,
 ) -> pd.DataFrame:
     """The records of ``metrics.json``: a split is a sweep, and a scenario one of its points."""
@@ -53,12 +53,10 @@ def run_sweeps(
         for method, solver in point.solvers.items()
     }
     # Sweeps cross at the standard conditions, which are solved once.
-    work = dict.fromkeys(job for own in wanted.values() for job in own)
-    scores: dict[_Job, Floats] = {}
-    progress("Estimating", 0, len(work))
-    for job, found in map_unordered(partial(_scored, settings, seed), work, jobs):
-        scores[job] = found
-        progress("Estimating", len(scores), len(work))
+    distinct = list(dict.fromkeys(job for own in wanted.values() for job in own))
+    grids = {case: read_grid(case) for case in {job.conditions.case for job in distinct}}
+    work = Work("Estimating", partial(_scored, grids, settings, seed), distinct)
+    scores = dict(zip(distinct, map_all(work, jobs, progress), strict=True))
     records = [
         (*key, *score)
         for key, own in wanted.items()
@@ -78,9 +76,9 @@ def _pooled(scores: Floats) -> Iterator[tuple[str, str, float]]:
     yield STATE, "missing", 1 - len(solved) / len(scores)
 
 
-def _scored(settings: ThesisSettings, seed: int, job: _Job) -> Floats:
+def _scored(grids: Mapping[str, Grid], settings: ThesisSettings, seed: int, job: _Job) -> Floats:
     """_SCORES over the buses but the slack, whose phasor is given."""
-    grid = _case(job.conditions.case)
+    grid = grids[job.conditions.case]
     scan, truth = draw(grid, job.conditions, seed, job.trial)
     values, std = _estimate(grid, scan, job, settings)
     errors = values - np.column_stack([np.abs(truth), np.angle(truth)])

@@ -1,8 +1,8 @@
 """Each substation's angle gaps and each method's verdicts, pooled into scores."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from math import nan
 from typing import NamedTuple
 
@@ -24,9 +24,11 @@ from mlse.evaluation.schmitt_topology.configurations import (
 from mlse.evaluation.schmitt_topology.published import STANDARD
 from mlse.evaluation.scores import ALL, COLUMNS
 from mlse.formats.cases.reading import read_grid
+from mlse.grid.network import Grid
 from mlse.grid.station_builders import LAYOUT_KINDS, STANDARD_KINDS, expand
 from mlse.grid.substations import StationLayout
-from mlse.parallel.local import map_unordered
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import Work, map_all
 from mlse.simulation.seeds import stream
 
 ERRORS = (0.0, 0.01, 0.03)
@@ -36,7 +38,6 @@ RANDOM, SPLIT, INTACT = GROUPS = ("random", "split", "intact")
 THRESHOLD, GAP, SUBSTATION = "threshold", "gap_deg", "substation:"
 PERCENTILES = (1, 2, 5, 10, 20, 30, 40, 50)
 _LEAST_STD = 1e-6
-_case = lru_cache(maxsize=2)(read_grid)
 
 Record = tuple[str, str, str, str, str, float]
 
@@ -57,17 +58,15 @@ def run_trials(
     *,
     draws: int,
     seed: int,
-    jobs: int,
+    jobs: Jobs,
     progress: Progress,
 ) -> pd.DataFrame:
     """The records of ``metrics.json``. A split is a case, and a scenario a layout or a bus."""
-    buses = {case: [each.name for each in expand(_case(case)).substations] for case in cases}
-    work = [(case, bus) for case, own in buses.items() for bus in own]
-    found: dict[tuple[str, str], _Found] = {}
-    progress("Substations", 0, len(work))
-    for job, result in map_unordered(partial(_at_bus, settings, draws, seed), work, jobs):
-        found[job] = result
-        progress("Substations", len(found), len(work))
+    grids = {case: read_grid(case) for case in cases}
+    buses = {case: [each.name for each in expand(grid).substations] for case, grid in grids.items()}
+    places = [(case, bus) for case, own in buses.items() for bus in own]
+    work = Work("Substations", partial(_at_bus, grids, settings, draws, seed), places)
+    found = dict(zip(places, map_all(work, jobs, progress), strict=True))
     records: list[Record] = []
     for case, own in buses.items():
         results = [found[case, bus] for bus in own]
@@ -124,9 +123,15 @@ def _accuracies(
                 yield method, group, accuracy_metric(error), share
 
 
-def _at_bus(settings: TopologySettings, draws: int, seed: int, job: tuple[str, str]) -> _Found:
+def _at_bus(
+    grids: Mapping[str, Grid],
+    settings: TopologySettings,
+    draws: int,
+    seed: int,
+    job: tuple[str, str],
+) -> _Found:
     case, bus = job
-    grid = _case(case)
+    grid = grids[case]
     flows, found = flows_at(grid, bus, seed), _Found({}, {}, defaultdict(list))
     for kind in LAYOUT_KINDS:
         layout, rng = expand(grid, {bus: kind}), stream(seed, grid.name, bus, kind)

@@ -21,6 +21,7 @@ from mlse.evaluation.static.rivals import WLS, Rivals
 from mlse.evaluation.static.trials import GridEstimator, Outcome, run_trials
 from mlse.evaluation.static.views import plot_budget
 from mlse.formats.dataset import Dataset
+from mlse.parallel.jobs import Jobs
 
 
 class _Finding(NamedTuple):
@@ -30,7 +31,7 @@ class _Finding(NamedTuple):
 
 
 def evaluate(
-    estimator: GridEstimator, dataset: Dataset, *, jobs: int = 1, progress: Progress = silent
+    estimator: GridEstimator, dataset: Dataset, *, jobs: Jobs = 1, progress: Progress = silent
 ) -> Evaluation:
     """Score an estimator that follows bus voltages on every test split, beside WLS."""
     grid, method, scenarios = estimator.grid, estimator.method, held_out_scenarios(dataset)
@@ -42,16 +43,22 @@ def evaluate(
         share = budget / len(sizes) / sizes[split]
         return _finding(estimator, outcome, share, charted[split] == name)
 
+    views: list[PackedView] = []
+    plotted = 0
+
+    def keep(finding: _Finding) -> _Finding:
+        nonlocal views, plotted
+        views = within_budget(views + finding.views, budget)
+        plotted += bool(finding.views)
+        return finding._replace(views=[])
+
     rivals = Rivals({WLS: _static_rival(estimator)}, ())
-    trials = run_trials(_forecasting(estimator), dataset, rivals, examine, budget, jobs, progress)
+    trials = run_trials(
+        _forecasting(estimator), dataset, rivals, examine, budget, jobs, progress, keep
+    )
     results = [*trials.results, *(r for finding in trials.findings for r in finding.results)]
     metrics = with_ratios(metrics_table(results), method, dataset)
-    views = [view for finding in trials.findings for view in finding.views]
-    buses = Explorer(
-        ("Split", "Scenario", "Bus"),
-        tuple(within_budget(views, budget)),
-        len(grid.bus_ids) * sum(bool(finding.views) for finding in trials.findings),
-    )
+    buses = Explorer(("Split", "Scenario", "Bus"), tuple(views), len(grid.bus_ids) * plotted)
     static = metrics[metrics["method"] != PERSISTENCE]
     page = evaluation_page(estimator, dataset, static, trials.explorer, trials.notes, None)
     charts = [finding.chart for finding in trials.findings if finding.chart]

@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -18,6 +17,7 @@ from mlse.evaluation.report.explorer import PackedView, within_budget
 from mlse.evaluation.report.scan_explorer import ScanExplorer
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import Scored, held_out_scenarios, metrics_table
+from mlse.evaluation.spreading import scoring
 from mlse.evaluation.static.baselines import FLAT, Baselines
 from mlse.evaluation.static.evaluation_page import evaluation_page, summary
 from mlse.evaluation.static.gross_errors import recorded_errors
@@ -29,6 +29,8 @@ from mlse.evaluation.static.voltages import Truth, Voltages
 from mlse.formats.dataset import Dataset, Scenario
 from mlse.formats.tables import blaming
 from mlse.grid.network import Grid
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import mapping
 
 _Finding = TypeVar("_Finding")
 
@@ -72,7 +74,7 @@ class _Trial:
 
 
 def evaluate(
-    estimator: GridEstimator, dataset: Dataset, *, jobs: int = 1, progress: Progress = silent
+    estimator: GridEstimator, dataset: Dataset, *, jobs: Jobs = 1, progress: Progress = silent
 ) -> Evaluation:
     """Score an estimator of bus voltages on every test split, beside the baselines."""
     grid = estimator.grid
@@ -98,37 +100,33 @@ def run_trials(
     rivals: Rivals,
     examine: Callable[[Outcome], _Finding],
     budget: float,
-    jobs: int,
+    jobs: Jobs,
     progress: Progress,
+    keep: Callable[[_Finding], _Finding] = lambda finding: finding,
 ) -> Trials[_Finding]:
     """The scores of single scans, and plots of them in ``budget`` characters.
 
     A table that the method refuses counts as missing, with a note. If it refuses every table, that
-    is an error.
+    is an error. ``examine`` runs on the workers, and ``keep`` here on each finding in turn.
     """
     scenarios, baselines = held_out_scenarios(dataset), Baselines.of(estimator.grid)
     method, split_budget = estimator.method, budget / len(dataset.test_splits)
     sizes = Counter(scenario.split for scenario in scenarios)
 
-    def run(scenario: Scenario) -> tuple[_Trial, _Finding]:
+    def run(scenario: Scenario, table: pd.DataFrame) -> tuple[_Trial, _Finding]:
         share = split_budget / sizes[scenario.split]
-        trial, outcome = _trial(estimator, rivals, baselines, scenario, share)
+        trial, outcome = _trial(estimator, rivals, baselines, scenario, table, share)
         return trial, examine(outcome)
 
     trials: list[_Trial] = []
     findings: list[_Finding] = []
     plots: dict[str, list[PackedView]] = defaultdict(list)
-    progress("Scoring", 0, len(scenarios))
-    workers = ThreadPoolExecutor(max(jobs, 1))
-    try:
-        for trial, finding in (workers.map if jobs > 1 else map)(run, scenarios):
+    with mapping(scoring(run, scenarios, jobs), jobs, progress) as outcomes:
+        for _, (trial, finding) in outcomes:
             split = trial.scenario.split
             plots[split], trial.views = within_budget(plots[split] + trial.views, split_budget), []
             trials.append(trial)
-            findings.append(finding)
-            progress("Scoring", len(trials), len(scenarios))
-    finally:
-        workers.shutdown(cancel_futures=True)
+            findings.append(keep(finding))
     if all(method in trial.refusals for trial in trials):
         raise TableError(f"{trials[0].scenario.path}: {trials[0].refusals[method]}")
 
@@ -143,9 +141,14 @@ def run_trials(
 
 
 def _trial(
-    estimator: GridEstimator, rivals: Rivals, baselines: Baselines, scenario: Scenario, share: float
+    estimator: GridEstimator,
+    rivals: Rivals,
+    baselines: Baselines,
+    scenario: Scenario,
+    table: pd.DataFrame,
+    share: float,
 ) -> tuple[_Trial, Outcome]:
-    table, grid = scenario.read(), estimator.grid
+    grid = estimator.grid
     with blaming(scenario.path):
         truth = Truth.of(table, grid)
     if not truth.known:

@@ -1,11 +1,11 @@
 """An estimator of topology and its baselines, run on every test scenario."""
 
-from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from mlse.core.errors import DatasetError, TableError
 from mlse.core.estimator import Estimator
@@ -13,6 +13,7 @@ from mlse.core.progress import Progress, silent
 from mlse.evaluation.report.stations import StationDrawing
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import Scored, held_out_scenarios, metrics_table
+from mlse.evaluation.spreading import scoring
 from mlse.evaluation.topology import baselines
 from mlse.evaluation.topology.drawings import drawings
 from mlse.evaluation.topology.evaluation_page import evaluation_page, summary
@@ -21,9 +22,8 @@ from mlse.evaluation.topology.scoring import scored_rows, topology_scores
 from mlse.evaluation.topology.truth import Truth
 from mlse.formats.dataset import Dataset, Scenario
 from mlse.grid.substations import StationLayout
-from mlse.parallel.local import map_unordered
-
-_STAGE = "Evaluating"
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import mapping
 
 
 class LayoutEstimator(Estimator, Protocol):
@@ -38,16 +38,14 @@ class _Trial(NamedTuple):
 
 
 def evaluate(
-    estimator: LayoutEstimator, dataset: Dataset, *, jobs: int = 1, progress: Progress = silent
+    estimator: LayoutEstimator, dataset: Dataset, *, jobs: Jobs = 1, progress: Progress = silent
 ) -> Evaluation:
-    scenarios, trials = held_out_scenarios(dataset), {}
-    progress(_STAGE, 0, len(scenarios))
-    with closing(map_unordered(partial(_trial, estimator), scenarios, jobs)) as outcomes:
-        for scenario, trial in outcomes:
-            trials[scenario.path] = trial
-            progress(_STAGE, len(trials), len(scenarios))
-    results = [each for scenario in scenarios for each in trials[scenario.path].scored]
-    drawn = {scenario.split: trials[scenario.path].drawn for scenario in scenarios}
+    work = scoring(partial(_trial, estimator), held_out_scenarios(dataset), jobs)
+    results, drawn = [], {}
+    with mapping(work, jobs, progress) as trials:
+        for scenario, trial in trials:
+            results += trial.scored
+            drawn[scenario.split] = trial.drawn
     return Evaluation(
         method=estimator.method,
         metrics=metrics_table(results),
@@ -56,8 +54,8 @@ def evaluate(
     )
 
 
-def _trial(estimator: LayoutEstimator, scenario: Scenario) -> _Trial:
-    table, layout = scenario.read(), estimator.layout
+def _trial(estimator: LayoutEstimator, scenario: Scenario, table: pd.DataFrame) -> _Trial:
+    layout = estimator.layout
     readings = Readings.of(table, layout)
     truth = Truth.of(table, layout, readings)
     if not (rows := scored_rows(truth)):

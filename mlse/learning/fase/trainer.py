@@ -21,6 +21,7 @@ from mlse.learning.fase.steps import LAGS, Steps, from_estimates, from_truth
 from mlse.learning.few_meters.factors import fit_factors
 from mlse.learning.history import History, in_sizes, true_sizes
 from mlse.numerics.threads import one_thread
+from mlse.parallel.jobs import Jobs
 
 _LEAST_RUN = 2 * LAGS[-1]
 # In usual intervals.
@@ -45,7 +46,7 @@ def train(
     grid: Grid,
     *,
     seed: int,
-    jobs: int,
+    jobs: Jobs,
     progress: Progress,
 ) -> Training:
     drivers, random = Drivers.of(grid, settings.zero_injections), np.random.default_rng(seed)

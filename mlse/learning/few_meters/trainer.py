@@ -28,6 +28,7 @@ from mlse.learning.few_meters.imputation import (
 )
 from mlse.learning.history import History, in_sizes, true_sizes
 from mlse.numerics.threads import one_thread
+from mlse.parallel.jobs import Jobs
 
 _LEAST_SCANS = {TRAIN: 30, VALIDATION: 5}
 _FACTOR_COUNTS = (0, 1, 2, 4, 8, 16)
@@ -53,7 +54,7 @@ def train(
     grid: Grid,
     *,
     seed: int,
-    jobs: int,
+    jobs: Jobs,
     progress: Progress,
 ) -> Training:
     drivers, random = Drivers.of(grid, settings.zero_injections), np.random.default_rng(seed)

@@ -1,11 +1,10 @@
 """``mlse train gp-ukf``: a dataset in, a model's record out."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
 from mlse.core.channels import GEN_STATES, gen_channels
 from mlse.core.errors import DatasetError
@@ -21,20 +20,15 @@ from mlse.learning.generators.recordings import MachineData, read_machines
 from mlse.learning.generators.settings import GpUkfSettings
 from mlse.learning.generators.tuning import tune
 from mlse.learning.generators.validation import validate
+from mlse.learning.threads import one_torch_thread
 from mlse.metrics.intervals import Z_95
-from mlse.parallel.local import map_unordered
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import Work, map_all
 
 __all__ = ["GpUkfSettings", "train"]
 
-_STAGE = "Training machines"
 _ENOUGH_SCENARIOS = 4
 _WORST_ANGLE_RMSE_DEG = 8.0
-
-
-class _Task(NamedTuple):
-    data: MachineData
-    settings: GpUkfSettings
-    seed: tuple[int, ...]
 
 
 class _Trained(NamedTuple):
@@ -48,17 +42,18 @@ def train(
     settings: GpUkfSettings,
     *,
     seed: int = 0,
-    jobs: int = 1,
+    jobs: Jobs = 1,
     progress: Progress = silent,
 ) -> Training:
     machines = read_machines(dataset)
-    tasks = [_Task(data, settings, (seed, *data.id.encode())) for data in machines]
-    done: dict[str, _Trained] = {}
-    progress(_STAGE, 0, len(tasks))
-    for task, trained in map_unordered(_train_machine, tasks, jobs):
-        done[task.data.id] = trained
-        progress(_STAGE, len(done), len(tasks))
-    in_order = [done[data.id] for data in machines]
+    work = Work(
+        "Training machines",
+        partial(_train_machine, settings, seed),
+        machines,
+        extras=("train",),
+        label=lambda data: f"gen.{data.id}",
+    )
+    in_order = map_all(work, jobs, progress)
     frame_rate = round(1.0 / machines[0].period_s, 9)
     fleet = Fleet(tuple(trained.machine for trained in in_order), frame_rate, needs_inputs=True)
     scores = {name: score for trained in in_order for name, score in trained.scores.items()}
@@ -85,25 +80,18 @@ def _cautions(machines: list[MachineData]) -> list[str]:
     return cautions
 
 
-def _train_machine(task: _Task) -> _Trained:
-    data = task.data
-    if task.settings.inputs == "terminal":
+def _train_machine(settings: GpUkfSettings, seed: int, data: MachineData) -> _Trained:
+    if settings.inputs == "terminal":
         data = replace(data, reading_std=np.r_[data.reading_std[:NEXT], np.nan, np.nan])
-    # The matrices are small, and one thread makes the result the same for any number of jobs.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            rng = np.random.default_rng(task.seed)
-            fits = {
-                name: fit_maps(data, task.settings, rng, offsets=offsets)
-                for name, offsets in (("pooled", False), ("offsets", True))
-            }
-            tuned, losses = tune([fit.filter for fit in fits.values()], data)
-            validation = validate(tuned, data)
-            calibration = calibrate(validation)
-    finally:
-        torch.set_num_threads(threads)
+    with one_torch_thread():
+        rng = np.random.default_rng((seed, *data.id.encode()))
+        fits = {
+            name: fit_maps(data, settings, rng, offsets=offsets)
+            for name, offsets in (("pooled", False), ("offsets", True))
+        }
+        tuned, losses = tune([fit.filter for fit in fits.values()], data)
+        validation = validate(tuned, data)
+        calibration = calibrate(validation)
 
     errors, results = validation.errors, validation.results
     rmse = np.sqrt((errors**2).mean(axis=0)) * STATE_SCALE

@@ -1,13 +1,16 @@
-"""Fitting the bagged network in torch. The members lie along one axis and learn together."""
+"""Fitting the bagged network in torch. Each member learns apart, from its own seed."""
 
 import math
-from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch.nn.functional import silu
 
 from mlse.core.arrays import Floats, Integers
+from mlse.core.progress import Progress, silent
 from mlse.estimators.inertia.network import (
     CORRECTION,
     FARTHEST,
@@ -16,6 +19,9 @@ from mlse.estimators.inertia.network import (
     Network,
     first_guesses,
 )
+from mlse.learning.threads import one_torch_thread
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import Work, map_all
 
 _CELLS_PER_BATCH = 512
 _FEWEST_STEPS = 20
@@ -24,6 +30,19 @@ _WEIGHT_DECAY = 0.05
 _LEAST_UNIT = 1e-4
 # Of the shared features, by which a network could tell its training scenarios apart.
 _DROPOUT = 0.4
+
+
+class _Lesson(NamedTuple):
+    """What all members learn from. The arrays are standardised, in single precision."""
+
+    x: NDArray[Any]
+    y: NDArray[Any]
+    guess: NDArray[Any]
+    groups: Integers | None
+    """None for a lone member, which sees all rows."""
+    own_features: int
+    width: int
+    epochs: int
 
 
 def fit_network(
@@ -36,36 +55,60 @@ def fit_network(
     width: int,
     epochs: int,
     rng: np.random.Generator,
-    on_epoch: Callable[[int], None] = lambda _: None,
+    jobs: Jobs = 1,
+    progress: Progress = silent,
 ) -> tuple[Network, list[float]]:
     """The network, and its loss in each epoch. Each member sees its own bootstrap of the groups.
 
     The loss is Laplace's negative log-likelihood: the mean learns the least absolute error, and
     the few windows that say little do not drown the rest.
     """
-    rows, targets = log_y.shape
+    targets = log_y.shape[1]
     centre, spread = features.mean(axis=0, dtype=np.float64), features.std(axis=0, dtype=np.float64)
     # A feature that never changed is left out.
     spread = np.where(spread > 1e-6 * np.abs(centre) + 1e-12, spread, np.finfo(np.float64).max)
     guesses = first_guesses(features, targets, own_features).astype(np.float64)
     offset, unit = log_y.mean(axis=0), np.maximum(log_y.std(axis=0), _LEAST_UNIT)
-    guess = torch.from_numpy((guesses - offset) / unit * bool(own_features)).float()
-    x = torch.from_numpy(((features - centre) / spread).clip(-FARTHEST, FARTHEST)).float()
-    y = torch.from_numpy((log_y - offset) / unit).float()
+    lesson = _Lesson(
+        ((features - centre) / spread).clip(-FARTHEST, FARTHEST).astype(np.float32),
+        ((log_y - offset) / unit).astype(np.float32),
+        ((guesses - offset) / unit * bool(own_features)).astype(np.float32),
+        groups if members > 1 else None,
+        own_features,
+        width,
+        epochs,
+    )
+    seeds = rng.integers(2**63, size=members).tolist()
+    work = Work("Training the network", partial(_fit_member, lesson), seeds, extras=("train",))
+    weights, losses = zip(*map_all(work, jobs, progress), strict=True)
+    fitted = {name: np.concatenate([own[name] for own in weights]) for name in weights[0]}
+    return Network(centre, spread, offset, unit, **fitted), np.mean(losses, axis=0).tolist()
+
+
+def _fit_member(lesson: _Lesson, seed: int) -> tuple[dict[str, Floats], list[float]]:
+    with one_torch_thread():
+        return _descend(lesson, np.random.default_rng(seed))
+
+
+def _descend(lesson: _Lesson, rng: np.random.Generator) -> tuple[dict[str, Floats], list[float]]:
+    """The weights of a network of one member, and its loss in each epoch."""
+    x, y, guess = map(torch.from_numpy, (lesson.x, lesson.y, lesson.guess))
+    (rows, targets), own_features = y.shape, lesson.own_features
+    width, epochs = lesson.width, lesson.epochs
     own = x[:, : targets * own_features].reshape(rows, targets, own_features)
     shared = x[:, targets * own_features :]
 
     def drawn(inputs: int, size: float = 1.0) -> Floats:
-        return rng.normal(0.0, size / math.sqrt(max(inputs, 1)), (members, inputs, width))
+        return rng.normal(0.0, size / math.sqrt(max(inputs, 1)), (1, inputs, width))
 
     initial = {
         "own": drawn(own_features, 0.7),
         "shared": drawn(shared.shape[1], 0.1 if own_features else 1.0),
-        "embedding": np.zeros((members, 2, targets, width)),
+        "embedding": np.zeros((1, 2, targets, width)),
         "hidden": drawn(width),
         "peers": drawn(width, 0.3),
-        "head": np.zeros((members, targets, width + 1, 3)),
-        "common_head": np.zeros((members, 1, width + 1, 3)),
+        "head": np.zeros((1, targets, width + 1, 3)),
+        "common_head": np.zeros((1, 1, width + 1, 3)),
     }
     weights = {name: torch.tensor(w, dtype=torch.float32) for name, w in initial.items()}
     optimiser = torch.optim.AdamW(
@@ -73,10 +116,10 @@ def fit_network(
     )
     batch = min(max(_CELLS_PER_BATCH // targets, 16), 128, rows)
     steps = max(rows // batch, _FEWEST_STEPS)
-    chances = _bootstrap(groups, members, rng)
+    chances = None if lesson.groups is None else _bootstrap(lesson.groups, rng)
     dropout, losses = _DROPOUT * bool(own_features), []
     for epoch in range(epochs):
-        picks = np.array([rng.choice(rows, (steps, batch), p=p) for p in chances]).swapaxes(0, 1)
+        picks = rng.choice(rows, (steps, 1, batch), p=chances)
         total = 0.0
         for step, picked in enumerate(torch.from_numpy(picks)):
             done = (epoch * steps + step + 0.5) / (epochs * steps)
@@ -90,9 +133,7 @@ def fit_network(
             optimiser.step()
             total += loss.item()
         losses.append(total / steps)
-        on_epoch(epoch + 1)
-    fitted = {name: w.detach().double().numpy() for name, w in _joined(weights).items()}
-    return Network(centre, spread, offset, unit, **fitted), losses
+    return {name: w.detach().double().numpy() for name, w in _joined(weights).items()}, losses
 
 
 def forward(
@@ -120,10 +161,9 @@ def _joined(weights: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
     return joined
 
 
-def _bootstrap(groups: Integers, members: int, rng: np.random.Generator) -> Floats:
-    """Each row's chance of being drawn, (members, rows). A lone member sees all rows."""
+def _bootstrap(groups: Integers, rng: np.random.Generator) -> Floats:
+    """Each row's chance of being drawn."""
     labels, group = np.unique(groups, return_inverse=True)
-    counts = rng.multinomial(len(labels), np.full(len(labels), 1 / len(labels)), members)
-    drawn = counts[:, group] if members > 1 else np.ones((1, len(groups)))
-    chances: Floats = drawn / drawn.sum(axis=1, keepdims=True)
+    drawn = rng.multinomial(len(labels), np.full(len(labels), 1 / len(labels)))[group]
+    chances: Floats = drawn / drawn.sum()
     return chances

@@ -2,14 +2,11 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.errors import DatasetError, listing
@@ -28,7 +25,9 @@ from mlse.learning.inertia.noising import Noiser
 from mlse.learning.inertia.pairs import FEWEST_WINDOWS, fit_features
 from mlse.learning.inertia.recordings import Reader, Sample, survey
 from mlse.learning.inertia.settings import InertiaNetSettings
+from mlse.learning.threads import one_torch_thread
 from mlse.metrics.intervals import Z_95
+from mlse.parallel.jobs import Jobs
 
 __all__ = ["InertiaNetSettings", "train"]
 
@@ -53,12 +52,12 @@ def train(
     settings: InertiaNetSettings,
     *,
     seed: int = 0,
-    jobs: int = 1,
+    jobs: Jobs = 1,
     progress: Progress = silent,
 ) -> Training:
-    """It takes one core, whatever ``jobs`` is."""
+    """The features are fitted in this process, and the network's members by the workers."""
     reader = survey(dataset, settings)
-    with _one_thread():
+    with one_torch_thread():
         samples = _samples(dataset, TRAIN, reader, seed, progress)
         held, rng = _first(samples), np.random.default_rng(seed)
         features, parts, noiser = _fit_features(dataset, reader, held, settings, rng)
@@ -67,7 +66,6 @@ def train(
         checking = _rows(features, _samples(dataset, VALIDATION, reader, seed, progress))
         if not checking.whole.any():
             raise _too_few(dataset, VALIDATION, 0, 1)
-        progress("Training the network", 0, settings.epochs)
         network, losses = fit_network(
             training.features,
             np.log(training.truth[:, parts.targets]),
@@ -77,7 +75,8 @@ def train(
             width=settings.width,
             epochs=settings.epochs,
             rng=rng,
-            on_epoch=lambda done: progress("Training the network", done, settings.epochs),
+            jobs=jobs,
+            progress=progress,
         )
         mean, std = _predicted(network, checking)
 
@@ -114,18 +113,6 @@ def train(
         provenance={"cautions": " ".join(cautions)} if cautions else {},
     )
     return Training(record, {"network": losses})
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """The matrices are small, and one thread makes the result the same on any number of cores."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _samples(

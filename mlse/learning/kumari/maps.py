@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from mlse.core.arrays import Floats
 from mlse.learning.gp import Search, fit_process
 from mlse.learning.kumari.settings import ThesisSettings
 from mlse.learning.kumari.signals import Run
 from mlse.learning.kumari.ukf import ThesisFilter
+from mlse.learning.threads import one_torch_thread
 from mlse.numerics.gp import GaussianProcess, novelty, predict_mean
 
 
@@ -75,12 +75,7 @@ def fit_filter(
     """One machine's filter, started from the run's mean and covariance."""
     states, search = run.states, wide_search(noise_floor)
     before, changes = np.hstack([states, run.inputs])[:-1].T, np.diff(states, axis=0).T
-    # The matrices are small, and one thread makes the result the same for any number of jobs.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+    with one_torch_thread():
         change = fit_separately(before, changes, settings, search, rng)
         observation = fit_separately(states.T, run.outputs.T, settings, search, rng)
-    finally:
-        torch.set_num_threads(threads)
     return ThesisFilter(change, observation, states.mean(axis=0), np.cov(states.T))

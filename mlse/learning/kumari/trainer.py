@@ -25,7 +25,8 @@ from mlse.learning.kumari.signals import (
     reference_angle,
 )
 from mlse.learning.kumari.ukf import Filtered, ThesisFilter
-from mlse.parallel.local import map_unordered
+from mlse.parallel.jobs import Jobs
+from mlse.parallel.mapping import Work, map_all
 
 _STAGE = "Fitting the thesis's filters"
 
@@ -81,7 +82,7 @@ def only_scenario(dataset: Dataset, split: str) -> Scenario:
 
 
 def train(
-    dataset: Dataset, settings: ThesisSettings, *, seed: int, jobs: int, progress: Progress
+    dataset: Dataset, settings: ThesisSettings, *, seed: int, jobs: Jobs, progress: Progress
 ) -> tuple[Reproduction, ...]:
     """A reproduction for each reference of the angles. No test split is read."""
     training, validation = (_runs(only_scenario(dataset, split)) for split in (TRAIN, VALIDATION))
@@ -91,10 +92,9 @@ def train(
         for ((reference, machine), run), floor in product(training.items(), settings.noise_floors)
     ]
     filters, errors = {}, {}
-    progress(_STAGE, 0, len(tasks))
-    for done, (task, fitted) in enumerate(map_unordered(_fit_and_validate, tasks, jobs), 1):
+    work = Work(_STAGE, _fit_and_validate, tasks, extras=("train",))
+    for task, fitted in zip(tasks, map_all(work, jobs, progress), strict=True):
         filters[task.key], errors[task.key] = fitted
-        progress(_STAGE, done, len(tasks))
 
     reproductions = []
     for reference in REFERENCES:

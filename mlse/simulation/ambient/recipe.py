@@ -8,7 +8,7 @@ from mlse.core.settings import Settings
 from mlse.simulation.inheritance import InheritingRecipe
 from mlse.simulation.ranges import Choices, PositiveRange
 from mlse.simulation.recipe import DispatchRanges, GeneratorTripRanges
-from mlse.simulation.splits import Count, FileName, check_splits
+from mlse.simulation.splits import Count, FileName, SplitKeys
 
 _LARGEST_LOAD_NOISE = 0.1
 
@@ -66,10 +66,7 @@ class AmbientGroup(_Conditions):
     events: tuple[GeneratorTripRanges, ...] = Field(default=(), max_length=1)
 
 
-class AmbientSplit(_Conditions):
-    count: Count | None = None
-    """The most scenarios to take from each group."""
-    reuse: str | None = None
+class AmbientSplit(_Conditions, SplitKeys):
     sensors: AmbientSensors = AmbientSensors()
     groups: dict[str, AmbientGroup] = Field(default_factory=dict)
 
@@ -78,7 +75,6 @@ class AmbientRecipe(_Conditions, InheritingRecipe):
     CONDITIONS = _Conditions
     INSTRUMENTS = "sensors"
 
-    description: str = ""
     kind: Literal["ambient"]
     case: FileName
     dynamics: FileName | None = None
@@ -87,14 +83,11 @@ class AmbientRecipe(_Conditions, InheritingRecipe):
     """Simulated before a table begins, since a run starts at rest."""
     areas: dict[str, Choices] = Field(default_factory=dict)
     """The machines of each area, in place of the case's own areas."""
-    seed: Count = 0
-    table_format: Literal["parquet", "csv"] = "parquet"
     sensors: AmbientSensors = AmbientSensors()
     splits: dict[str, AmbientSplit]
 
     @model_validator(mode="after")
-    def _check_splits(self) -> Self:
-        check_splits(self.splits, self.INSTRUMENTS)
+    def _check(self) -> Self:
         rate = self.sensors.frame_rate
         for name, split in self.resolved().splits.items():
             if split.sensors.frame_rate != rate:

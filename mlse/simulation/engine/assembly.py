@@ -9,11 +9,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import andes
 from andes.io.psse import read_add
 
 from mlse.core.errors import SimulationError
 from mlse.formats.cases.psse.network import Network
+from mlse.simulation.engine.startup import new_system
 from mlse.simulation.psse.models import Device, Role
 from mlse.simulation.psse.study import Study
 
@@ -27,7 +27,7 @@ def assemble(study: Study) -> Any:
     All is in per unit of its bus's voltage already, so every device keeps ANDES's default rating.
     """
     network = study.network
-    system = andes.System(default_config=True, no_output=True)
+    system = new_system()
     system.config.mva, system.config.freq = network.base_mva, network.frequency_hz
     _add_network(system, network)
     converters = {record.unit: network.units[record.unit].bus for record in study.converters}

@@ -1,20 +1,25 @@
 """A case loaded in ANDES, and the way from our names to its devices."""
 
 import re
+import tempfile
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import andes
+from andes.core import Model
 
 from mlse.core.errors import Error, SimulationError, listing
 from mlse.core.machines import MachineParameters
 from mlse.core.settings import resolve
+from mlse.formats.atomic import atomic_file
 from mlse.simulation.cases import GENROU_NAMES, Case
 from mlse.simulation.engine import builtin
 from mlse.simulation.engine.assembly import assemble
 from mlse.simulation.engine.messages import captured_log, first_error
+from mlse.simulation.engine.startup import new_system
 from mlse.simulation.inventory import Inventory
 from mlse.simulation.psse.study import Study
 
@@ -41,11 +46,12 @@ def load_case(case: Case, study: Study | None = None) -> LoadedCase:
             if study:
                 system = assemble(study)
             else:
-                system = _read(case.files[0]) if case.files else builtin.build(case.name, _read)
+                system = _read_own(case) if case.files else builtin.build(case.name, _read)
             cause = first_error(log) or (None if system.Bus.n else "it holds no bus")
             if cause is None:
                 return _index(system, case, psse=study is not None)
-        except Error:
+        # Lack of memory is no fault of the case, and must not be recorded as one.
+        except (Error, MemoryError):
             raise
         # ANDES's parsers raise whatever a malformed file happens to cause.
         except Exception as error:
@@ -54,8 +60,22 @@ def load_case(case: Case, study: Study | None = None) -> LoadedCase:
     raise SimulationError(f"{names}: ANDES cannot read this case ({cause}). Correct the file.")
 
 
+def _read_own(case: Case) -> Any:
+    """From its content, since a worker may not see the file."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, case.files[0].name)
+        with atomic_file(copy) as temporary:
+            temporary.write_bytes(case.contents[0])
+        system = _read(copy)
+    # Its time series are switched off, but ANDES would still open the files that they name.
+    series = system.TimeSeries
+    series.list2array = partial(Model.list2array, series)
+    series.get_times = partial(Model.get_times, series)
+    return system
+
+
 def _read(file: Path) -> Any:
-    system = andes.System(str(file), default_config=True, no_output=True)
+    system = new_system(file)
     if not andes.io.parse(system):
         raise ValueError("its format is not recognised")
     return system

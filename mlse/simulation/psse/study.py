@@ -15,7 +15,7 @@ from mlse.simulation.psse.models import Device, Role, translate
 
 Devices = dict[Role, Device]
 
-_CONVERTER_PARTS = {
+CONVERTER_PARTS = {
     "REGCA1": None,
     "REECA1": "REGCA1",
     "REECB1": "REGCA1",
@@ -138,7 +138,7 @@ def unit_devices(records: Iterable[DynamicRecord], mva: float, notes: Notes) -> 
 def _converter(records: Sequence[DynamicRecord]) -> list[DynamicRecord]:
     parts: list[DynamicRecord] = []
     by_model = {record.model: record for record in records if record.user_code is None}
-    for model, needed in _CONVERTER_PARTS.items():
+    for model, needed in CONVERTER_PARTS.items():
         supported = needed is None or any(part.model.startswith(needed) for part in parts)
         if model in by_model and supported:
             by_model[model].numbers()

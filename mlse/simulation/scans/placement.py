@@ -82,6 +82,12 @@ def place_meters(
     return Placement(channels, std, exact, np.where(relative, floor, np.nan))
 
 
+def supplied(grid: Grid) -> Booleans:
+    """By bus: whether its island has a generator."""
+    sources = np.isin(grid.kind, (BusKind.SLACK, BusKind.GENERATOR))
+    return np.isin(grid.islands, grid.islands[sources])
+
+
 def _slack_phasors(grid: Grid) -> _Meter:
     deviations = {"vm_pu": _SLACK_STD_PU, "va_deg": float(np.degrees(_SLACK_STD_PU))}
     return {
@@ -139,8 +145,7 @@ def _kind(grid: Grid, meters: Meters, key: str, places: Mapping[str, _Meter], so
 
 def _places(grid: Grid, meters: Meters) -> Iterator[tuple[str, dict[str, _Meter]]]:
     """For each kind of meter, the one that could stand at each live bus or branch end."""
-    sources = np.isin(grid.kind, (BusKind.SLACK, BusKind.GENERATOR))
-    live = np.isin(grid.islands, grid.islands[sources])
+    live = supplied(grid)
     buses = [grid.bus_ids[bus] for bus in np.flatnonzero(live)]
     ends = [
         (grid.branch_ids[branch], end, grid.bus_ids[at[branch]])

@@ -1,16 +1,16 @@
 """The keys of a recipe of scans."""
 
 from collections import Counter
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from mlse.core.settings import Settings
 from mlse.simulation.inheritance import InheritingRecipe
 from mlse.simulation.ranges import NonNegativeRange, PositiveRange
 from mlse.simulation.recipe import DispatchRanges
-from mlse.simulation.splits import Count, FileName, check_splits
+from mlse.simulation.splits import Count, FileName, SplitKeys
 
 
 def _as_sites(value: Any) -> Any:
@@ -51,23 +51,16 @@ class ScanDispatch(DispatchRanges):
     """The relative standard deviation of each branch's true r and x about the case's."""
 
 
-class Meters(Settings):
-    """A ``.std`` column tells nothing of the truth that the reading beside it does not."""
+class MeterKeys(Settings):
+    """Where meters stand and how good they are, for single scans and series alike."""
 
     voltages: Sites = 0.0
     injections: Sites = 0.0
     flows: Sites = 0.0
     currents: Sites = 0.0
     pmus: Sites = 0.0
-    placement: Literal["fixed", "each-scan"] = "fixed"
     flow_ends: Literal["both", "from", "to"] = "both"
     """The ends of a branch at which ``flows`` and ``currents`` may stand."""
-    known_share: Shares = (1.0,)
-    """Of the placed meters' channels, the share that a scan reads."""
-    slack_phasor: bool = False
-    """Every scan gives the slack's voltage phasor, in place of any SCADA meter at that bus."""
-    true_injections: bool = False
-    """Write the true P and Q of every bus, metered or not."""
 
     voltage_std_pu: Deviation = 0.004
     injection_std_pu: Deviation = 0.01
@@ -79,6 +72,18 @@ class Meters(Settings):
     relative_noise: float = Field(default=0.0, ge=0, le=0.25)
     """Above 0, the deviation of every power and magnitude, as a share of its value."""
     noise_floor_pu: Deviation = 1e-6
+
+
+class Meters(MeterKeys):
+    """A ``.std`` column tells nothing of the truth that the reading beside it does not."""
+
+    placement: Literal["fixed", "each-scan"] = "fixed"
+    known_share: Shares = (1.0,)
+    """Of the placed meters' channels, the share that a scan reads."""
+    slack_phasor: bool = False
+    """Every scan gives the slack's voltage phasor, in place of any SCADA meter at that bus."""
+    true_injections: bool = False
+    """Write the true P and Q of every bus, metered or not."""
 
     gross_errors: Count = 0
     """In each scan."""
@@ -97,10 +102,7 @@ class ScanGroup(_Conditions):
     count: Count = 1
 
 
-class ScanSplit(_Conditions):
-    count: Count | None = None
-    """The most scenarios to take from each group."""
-    reuse: str | None = None
+class ScanSplit(_Conditions, SplitKeys):
     meters: Meters = Meters()
     groups: dict[str, ScanGroup] = Field(default_factory=dict)
 
@@ -109,15 +111,7 @@ class ScanRecipe(_Conditions, InheritingRecipe):
     CONDITIONS = _Conditions
     INSTRUMENTS = "meters"
 
-    description: str = ""
     kind: Literal["scans"]
     case: FileName
-    seed: Count = 0
-    table_format: Literal["parquet", "csv"] = "parquet"
     meters: Meters = Meters()
     splits: dict[str, ScanSplit]
-
-    @model_validator(mode="after")
-    def _check_splits(self) -> Self:
-        check_splits(self.splits, self.INSTRUMENTS)
-        return self

@@ -7,11 +7,10 @@ from mlse.core.errors import SettingsError
 from mlse.grid.network import Grid
 from mlse.grid.observability import analyse
 from mlse.grid.placement import unobservable
-from mlse.simulation.scans.placement import Placement, place_meters
+from mlse.simulation.scans.placement import Placement, place_meters, supplied
 from mlse.simulation.scans.readings import noise_at
-from mlse.simulation.scans.recipe import Meters
+from mlse.simulation.scans.recipe import MeterKeys, Meters
 from mlse.simulation.seeds import derive_seed
-from mlse.simulation.series.places import supplied
 from mlse.simulation.series.recipe import SeriesMeters
 
 _SCADA = ("voltages", "injections", "flows", "currents")
@@ -20,8 +19,7 @@ _MOST_DRAWS = 200
 
 def place_series(grid: Grid, meters: SeriesMeters, scans: int, seed: int, source: str) -> Placement:
     """The meters stay put, and ``seed`` is the recipe's. Each kind reads at its own rate."""
-    shared = Meters.model_fields.keys() & SeriesMeters.model_fields.keys()
-    both = Meters(**{key: getattr(meters, key) for key in shared})
+    both = Meters(**{key: getattr(meters, key) for key in MeterKeys.model_fields})
     kinds: list[tuple[Placement, int]] = []
     if any(getattr(meters, key) for key in _SCADA) or not meters.pmus:
         scada = both.model_copy(update={"pmus": 0.0})

@@ -4,18 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlse.core.arrays import Booleans, Floats, Integers
+from mlse.core.arrays import Floats, Integers
 from mlse.core.errors import SettingsError, suggestion
-from mlse.grid.network import BusKind, Grid
+from mlse.grid.network import Grid
 from mlse.simulation.ranges import draw
+from mlse.simulation.scans.placement import supplied
 
 SAME_TIME_S = 1e-6
-
-
-def supplied(grid: Grid) -> Booleans:
-    """By bus: whether its island has a generator."""
-    sources = np.isin(grid.kind, (BusKind.SLACK, BusKind.GENERATOR))
-    return np.isin(grid.islands, grid.islands[sources])
 
 
 def supplied_buses(grid: Grid, labels: Sequence[str] | None, source: str) -> Integers:

@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 from mlse.core.settings import Settings
 from mlse.simulation.inheritance import InheritingRecipe
 from mlse.simulation.ranges import Choices, NonNegativeRange, PositiveRange, Range
-from mlse.simulation.scans.recipe import Deviation, Sites
-from mlse.simulation.splits import Count, FileName, check_splits
+from mlse.simulation.scans.recipe import MeterKeys, Sites
+from mlse.simulation.splits import Count, FileName, SplitKeys
 
 _Walk = Annotated[float, Field(ge=0, le=0.1)]
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -116,15 +116,7 @@ class LostMeters(_Spell):
 MeterEvent = Annotated[GrossErrors | ScaledBus | LostBus | LostMeters, Field(discriminator="kind")]
 
 
-class SeriesMeters(Settings):
-    """The keys that a recipe of scans also has mean the same."""
-
-    voltages: Sites = 0.0
-    injections: Sites = 0.0
-    flows: Sites = 0.0
-    currents: Sites = 0.0
-    pmus: Sites = 0.0
-    flow_ends: Literal["both", "from", "to"] = "both"
+class SeriesMeters(MeterKeys):
     observable: bool = False
     """Draw the places of the SCADA meters again until they alone determine every bus."""
     pmu_currents: bool = True
@@ -132,19 +124,8 @@ class SeriesMeters(Settings):
     scada_every: _Every = 1
     """In rows."""
     pmu_every: _Every = 1
-
-    voltage_std_pu: Deviation = 0.004
-    injection_std_pu: Deviation = 0.01
-    flow_std_pu: Deviation = 0.008
-    current_std_pu: Deviation = 0.008
-    pmu_voltage_std_pu: Deviation = 0.001
-    pmu_current_std_pu: Deviation = 0.002
-    pmu_angle_std_deg: Deviation = 0.05
-    relative_noise: float = Field(default=0.0, ge=0, le=0.25)
     relative_voltage_noise: float | None = Field(default=None, gt=0, le=0.25)
     """Takes the place of ``relative_noise`` for voltage magnitudes."""
-    noise_floor_pu: Deviation = 1e-6
-
     events: tuple[MeterEvent, ...] = ()
 
 
@@ -161,10 +142,7 @@ class SeriesGroup(_Conditions):
     count: Count = 1
 
 
-class SeriesSplit(_Conditions):
-    count: Count | None = None
-    """The most scenarios to take from each group."""
-    reuse: str | None = None
+class SeriesSplit(_Conditions, SplitKeys):
     meters: SeriesMeters = SeriesMeters()
     groups: dict[str, SeriesGroup] = Field(default_factory=dict)
 
@@ -173,18 +151,14 @@ class SeriesRecipe(_Conditions, InheritingRecipe):
     CONDITIONS = _Conditions
     INSTRUMENTS = "meters"
 
-    description: str = ""
     kind: Literal["series"]
     case: FileName
-    seed: Count = 0
-    table_format: Literal["parquet", "csv"] = "parquet"
     shapes: Shapes | None = None
     meters: SeriesMeters = SeriesMeters()
     splits: dict[str, SeriesSplit]
 
     @model_validator(mode="after")
-    def _check_splits(self) -> Self:
-        check_splits(self.splits, self.INSTRUMENTS)
+    def _check_wind(self) -> Self:
         splits = self.resolved().splits.values()
         farms = any(group.motion.wind for split in splits for group in split.groups.values())
         if self.shapes and self.shapes.wind and not farms:

@@ -10,7 +10,7 @@ from mlse.simulation.inheritance import InheritingRecipe
 from mlse.simulation.ranges import NonNegativeRange, PositiveRange, Range
 from mlse.simulation.recipe import ALL, EventRanges, Factors, check_event_times
 from mlse.simulation.sensors import Sensors
-from mlse.simulation.splits import Count, FileName, check_splits
+from mlse.simulation.splits import Count, FileName, SplitKeys
 
 Control = Literal["auto", "typical", "none"]
 
@@ -84,10 +84,7 @@ class UnitGroup(_Conditions):
     events: tuple[EventRanges, ...] = ()
 
 
-class UnitSplit(_Conditions):
-    count: Count | None = None
-    """The most scenarios to take from each group."""
-    reuse: str | None = None
+class UnitSplit(_Conditions, SplitKeys):
     sensors: Sensors = Sensors()
     groups: dict[str, UnitGroup] = Field(default_factory=dict)
 
@@ -96,7 +93,6 @@ class UnitRecipe(_Conditions, InheritingRecipe):
     CONDITIONS = _Conditions
     INSTRUMENTS = "sensors"
 
-    description: str = ""
     kind: Literal["single-machine"]
     machine: Datasheet = Datasheet()
     dynamics: FileName | None = None
@@ -106,8 +102,6 @@ class UnitRecipe(_Conditions, InheritingRecipe):
     governor: Control = "auto"
     frequency_hz: Literal[50, 60] | None = None
     step_s: float = Field(default=1 / 120, ge=1e-5, le=1 / 120 + 1e-5)
-    seed: Count = 0
-    table_format: Literal["parquet", "csv"] = "parquet"
     sensors: Sensors = Sensors()
     splits: dict[str, UnitSplit]
 
@@ -115,6 +109,5 @@ class UnitRecipe(_Conditions, InheritingRecipe):
     def _check(self) -> Self:
         if self.unit is not None and self.dynamics is None:
             raise ValueError("'unit' picks records from a .dyr file. Name it in 'dynamics'.")
-        check_splits(self.splits, self.INSTRUMENTS)
         check_event_times(self.resolved().splits)
         return self

@@ -9,7 +9,7 @@ from mlse.core.settings import Settings
 from mlse.grid.station_builders import LAYOUT_KINDS, STANDARD_KINDS
 from mlse.simulation.ranges import Choices, Range
 from mlse.simulation.recipe import DispatchRanges
-from mlse.simulation.splits import Count, FileName, check_splits, overlay
+from mlse.simulation.splits import Count, FileName, RecipeKeys, SplitKeys, check_splits, overlay
 
 CASE_INTERVAL_S = 60.0
 """From one case's last frame to the next one's first, at least."""
@@ -60,22 +60,16 @@ class StationGroup(Settings):
     sensors: StationSensors = StationSensors()
 
 
-class StationSplit(Settings):
-    count: Count | None = None
-    """The most scenarios to take from each group."""
-    reuse: str | None = None
+class StationSplit(SplitKeys):
     sensors: StationSensors = StationSensors()
     groups: dict[str, StationGroup] = Field(default_factory=dict)
 
 
-class StationRecipe(Settings):
-    description: str = ""
+class StationRecipe(RecipeKeys):
     kind: Literal["substations"]
     case: FileName
     layouts: Choices = STANDARD_KINDS
     """The buses take them in turn."""
-    seed: Count = 0
-    table_format: Literal["parquet", "csv"] = "parquet"
     dispatch: DispatchRanges = DispatchRanges()
     openings: Openings = Openings()
     sensors: StationSensors = StationSensors()

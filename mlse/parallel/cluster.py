@@ -1,0 +1,236 @@
+"""The workers of a Dask cluster, as a pool.
+
+Each task is tied to a free thread of a worker that has been checked, so none reaches a worker with
+other code, and the cluster never holds more tasks than it can run.
+"""
+
+import asyncio
+import logging
+import threading
+import time
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, TypeVar
+
+import distributed
+
+from mlse.core.progress import Progress
+from mlse.parallel import resident
+from mlse.parallel.environment import CODE, describe, misfit
+from mlse.parallel.jobs import Cluster, WorkerError
+from mlse.parallel.processes import Reply
+
+_Result = TypeVar("_Result")
+
+_CONNECT_S = 5
+_CHECK_S = 15
+_SILENCE_S = 60
+_SURVEY_EVERY_S = 0.5
+
+
+@dataclass(frozen=True)
+class _Worker:
+    address: str
+    threads: int
+    gone: asyncio.Future[None] = field(default_factory=asyncio.Future)
+
+
+class ClusterPool:
+    """Its coroutines run in the client's own thread."""
+
+    def __init__(self, client: Any, address: str, extras: Sequence[str]) -> None:
+        self._client, self._address, self._extras = client, address, tuple(extras)
+        self._own = describe(extras)
+        self._workers: dict[str, _Worker] = {}
+        self._size = 0
+        self._free: deque[_Worker] = deque()
+        self._failure: WorkerError | None = None
+        self._surveyed = threading.Event()
+        self._name, self._numbers = uuid.uuid4().hex, count()
+        self._function: Any = None
+        self._watcher = self._in_background(self._watch())
+
+    def check(self) -> None:
+        """Raise if any worker that is there now does not fit."""
+        self._surveyed.wait()
+        self.size()
+
+    def wait_for_worker(self, progress: Progress) -> None:
+        if not self.size():
+            stage = f"Waiting for a worker to join {self._address}"
+            progress(stage, 0, 1)
+            while not self.size():
+                time.sleep(0.05)
+            progress(stage, 1, 1)
+
+    def share(self, function: bytes) -> None:
+        """As a task's result. Workers fetch it from each other, and the scheduler can renew it."""
+        self._function = self._submit(bytes, function, key=f"mlse-shared-{self._name}")
+
+    def size(self) -> int:
+        if self._failure is not None:
+            raise self._failure
+        return self._size
+
+    def has_room(self) -> bool:
+        while self._free and self._free[0].gone.done():
+            self._free.popleft()
+        return bool(self._free)
+
+    def start(self, item: bytes) -> Future[Reply]:
+        worker, key = self._free.popleft(), f"mlse-{self._name}-{next(self._numbers)}"
+        arguments = self._own[CODE], self._name, self._function, item
+        task = self._submit(_by_name(resident.call), *arguments, key=key, workers=[worker.address])
+        return self._in_background(self._reply(worker, task))
+
+    def close(self) -> None:
+        self._watcher.cancel()
+
+    def _submit(self, *call: Any, **options: Any) -> Any:
+        try:
+            # Dask warns of every task that carries much data.
+            with warnings.catch_warnings(action="ignore"):
+                return self._client.submit(*call, **options)
+        except Exception as error:
+            if self._client.status == "running":
+                raise
+            raise self._lost() from error
+
+    def _in_background(self, work: Coroutine[Any, Any, _Result]) -> Future[_Result]:
+        return asyncio.run_coroutine_threadsafe(work, self._client.loop.asyncio_loop)
+
+    async def _reply(self, worker: _Worker, task: Any) -> Reply:
+        fetching = asyncio.ensure_future(self._fetch(worker, task))
+        endings: list[asyncio.Future[Any]] = [fetching, worker.gone]
+        try:
+            await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+            return fetching.result() if fetching.done() else f"left the cluster ({worker.address})"
+        finally:
+            fetching.cancel()
+            task.release()
+            self._free.append(worker)
+
+    async def _fetch(self, worker: _Worker, task: Any) -> Reply:
+        try:
+            reply: Reply = await task
+        except distributed.KilledWorker:
+            return f"died ({worker.address})"
+        except Exception as error:
+            if self._client.status != "running" or task.cancelled():
+                raise self._lost() from error
+            raise WorkerError(
+                f"{self._address}: the worker {worker.address} could not take a task "
+                f"({_cause(error)}). See its log and the scheduler's."
+            ) from error
+        return reply
+
+    async def _watch(self) -> None:
+        try:
+            while True:
+                present = await asyncio.wait_for(self._client.nthreads(), _SILENCE_S)
+                for address in self._workers.keys() - present.keys():
+                    worker = self._workers.pop(address)
+                    self._size -= worker.threads
+                    worker.gone.set_result(None)
+                new = sorted(present.keys() - self._workers.keys())
+                await asyncio.gather(*(self._admit(_Worker(a, present[a])) for a in new))
+                self._surveyed.set()
+                await asyncio.sleep(_SURVEY_EVERY_S)
+        except WorkerError as error:
+            self._failure = error
+        except Exception:
+            self._failure = self._lost()
+        finally:
+            self._surveyed.set()
+
+    async def _admit(self, worker: _Worker) -> None:
+        asking = self._client.run(
+            describe, self._extras, workers=[worker.address], on_error="return"
+        )
+        try:
+            found = (await asyncio.wait_for(asking, _CHECK_S)).get(worker.address)
+        except OSError:
+            found = None
+        if found is None or isinstance(found, OSError):
+            return  # It is leaving, or busy. The next survey asks again.
+        if not isinstance(found, Exception):
+            fault = misfit(self._own, found)
+        elif "No module named 'mlse'" in str(found):
+            fault = "lacks mlse. Install the same copy of mlse there."
+        else:
+            fault = f"has another version of mlse ({_cause(found)}). Install the same copy there."
+        if fault:
+            raise WorkerError(f"{self._address}: the worker {worker.address} {fault}")
+        self._workers[worker.address] = worker
+        self._size += worker.threads
+        self._free.extend([worker] * worker.threads)
+
+    def _lost(self) -> WorkerError:
+        return WorkerError(
+            f"{self._address}: the scheduler has stopped, or the connection to it is lost. "
+            "Once it is back, run the same command again; a simulation resumes."
+        )
+
+
+@contextmanager
+def cluster_pool(cluster: Cluster, extras: Sequence[str]) -> Iterator[ClusterPool]:
+    """Connected, with every present worker checked. ``extras`` are those that the work needs."""
+    connect: Any = distributed.Client
+    with _no_log():
+        try:
+            # Dask warns of any difference in versions. Those that matter are errors here.
+            with warnings.catch_warnings(action="ignore"):
+                client = connect(cluster.address, timeout=_CONNECT_S, set_as_default=False)
+        except Exception as error:
+            cause = "" if isinstance(error, OSError) else f" ({_cause(error)})"
+            raise WorkerError(
+                f"{cluster.address}: no Dask scheduler answers there{cause}. "
+                "Start one with 'dask scheduler', and give the address that it prints."
+            ) from None
+        try:
+            pool = ClusterPool(client, cluster.address, extras)
+            try:
+                pool.check()
+                yield pool
+            finally:
+                pool.close()
+        finally:
+            with suppress(OSError):
+                client.close(timeout=_CONNECT_S)
+
+
+def _by_name(function: Callable[..., Reply]) -> Callable[..., Reply]:
+    """The scheduler unpickles every task. An inner function goes as code, so it needs no mlse."""
+    name = f"{function.__module__}:{function.__name__}"
+
+    def call(*arguments: Any) -> Any:
+        from pkgutil import resolve_name
+
+        return resolve_name(name)(*arguments)
+
+    return call
+
+
+def _cause(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:200].rstrip(".: ")
+
+
+@contextmanager
+def _no_log() -> Iterator[None]:
+    loggers = [
+        logging.getLogger(name) for name in ("distributed", "tornado", "tornado.application")
+    ]
+    before = [(logger.handlers, logger.propagate) for logger in loggers]
+    for logger in loggers:
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
+    try:
+        yield
+    finally:
+        for logger, (handlers, propagate) in zip(loggers, before, strict=True):
+            logger.handlers, logger.propagate = handlers, propagate
