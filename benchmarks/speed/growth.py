@@ -92,7 +92,8 @@ BENCHMARKS = {
     method: partial(_compared, method, *how)
     for methods, how in (
         (["gp-ukf"], (_machines, (5, 50), " machines")),
-        (["wls", "tracking", "huber", "lav", "linear-pmu", "gm-pse"], (_scans, _GRIDS, "")),
+        (["wls", "tracking", "huber", "lav", "linear-pmu"], (_scans, _GRIDS, "")),
+        (["gm-pse"], (_scans, ("case_ieee30", "case300"), "")),
         (["completion", "learned-prior"], (_feeder, (300, 3000), " buses")),
         (["fase"], (_series, _GRIDS, "")),
         (["topology"], (_substations, (14, 118), " substations")),
