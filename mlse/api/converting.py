@@ -19,13 +19,23 @@ from mlse.formats.channel_maps import ChannelMap
 from mlse.formats.channel_maps.drafting import draft_map
 from mlse.formats.outputs import check_output_file
 from mlse.formats.read_options import ReadOptions
+from mlse.formats.signals import split_unit
 from mlse.formats.table_writing import SUFFIXES, table_writer
-from mlse.formats.tables import blaming
+from mlse.formats.tables import DRAFT_A_MAP, blaming
+from mlse.formats.units import unit_of
+
+_DRAFTED = f"With no --channels, a drafted map was used. To correct it, {DRAFT_A_MAP}."
+_NO_CHANNELS = (
+    "The header does not say which channels the columns are, so they keep their own names. "
+    f"To estimate from them, {DRAFT_A_MAP}."
+)
 
 
 class Converted(NamedTuple):
     rows: int
     channels: int
+    others: int
+    """Columns under the user's own names."""
     notes: tuple[str, ...]
 
 
@@ -55,9 +65,14 @@ def _convert(
     # A first pass finds every column and the rate, and any fault before a row is written.
     survey = survey_of(parts_of(path, channel_map, options))
     guesses: list[str] = []
+    labels: dict[str, str] = {}
     if not any(map(parse_column, survey.filled)):
-        channel_map, guesses = _drafted(path, survey, options)
-        survey = survey_of(parts_of(path, channel_map, options))
+        draft = draft_map(path.name, survey.samples, survey.signals, survey.nominal_hz, options)
+        if draft.has_readings:
+            channel_map, guesses = draft.channel_map(), [_DRAFTED, *draft.guesses]
+            survey = survey_of(parts_of(path, channel_map, options))
+        else:
+            labels, guesses = _with_units(survey), [_NO_CHANNELS]
     notes = [*survey.notes, *guesses]
     names = pd.Index([TIME, *survey.filled])
     tables = (_widened(part.table, names) for part in parts_of(path, channel_map, options))
@@ -68,7 +83,7 @@ def _convert(
     rows, filled = 0, pd.Series(0, index=names)
     with table_writer(out) as write:
         for table in resampler.resampled(tables) if resampler else tables:
-            write(table)
+            write(table.rename(columns=labels) if labels else table)
             rows += len(table)
             if resampler:
                 filled += table.notna().to_numpy().sum(axis=0)
@@ -78,9 +93,10 @@ def _convert(
                 "Choose a higher rate."
             )
     if resampler:
-        notes += _resampling_notes(survey, resampler.rise, filled / rows)
+        notes += _resampling_notes(survey, resampler, filled / rows)
     count = sum(1 for c in map(parse_column, survey.filled) if c and c.suffix != ".std")
-    return Converted(rows, count, tuple(notes))
+    others = sum(parse_column(name) is None for name in survey.filled)
+    return Converted(rows, count, others, tuple(notes))
 
 
 def _rate(text: str) -> Fraction:
@@ -113,16 +129,15 @@ def _rereadable(path: Path) -> Iterator[Path]:
             raise TableError(str(error).replace(str(copy), str(path))) from None
 
 
-def _drafted(path: Path, survey: Survey, options: ReadOptions) -> tuple[ChannelMap, list[str]]:
-    draft = draft_map(path.name, survey.samples, survey.signals, survey.nominal_hz, options)
-    how = "'mlse inspect FILE --channels-out MAP'"
-    if not draft.has_readings:
-        raise TableError(
-            f"{path}: its header does not say which channels its columns are. Draft a map with "
-            f"{how}, finish it, and pass it as --channels."
-        )
-    advice = f"With no --channels, a drafted map was used. To see and correct it, run {how}."
-    return draft.channel_map(), [advice, *draft.guesses]
+def _with_units(survey: Survey) -> dict[str, str]:
+    """New names for the columns whose unit the source gave elsewhere, so that it is not lost."""
+    return {
+        name: label
+        for name, signal in survey.signals.items()
+        if unit_of(signal.unit)
+        and not split_unit(name)[1]
+        and (label := f"{name} ({signal.unit})") not in survey.filled
+    }
 
 
 def _widened(table: pd.DataFrame, names: "pd.Index[str]") -> pd.DataFrame:
@@ -130,8 +145,14 @@ def _widened(table: pd.DataFrame, names: "pd.Index[str]") -> pd.DataFrame:
     return table if table.columns.equals(names) else table.reindex(columns=names)
 
 
-def _resampling_notes(survey: Survey, rise: float, shares: "pd.Series[float]") -> Iterator[str]:
-    if rise > 1.01:
+def _resampling_notes(
+    survey: Survey, resampler: Resampler, shares: "pd.Series[float]"
+) -> Iterator[str]:
+    if held := [
+        n for n in resampler.held if n in survey.samples and survey.samples[n].dtype == float
+    ]:
+        yield f"Held from the last row, and neither filtered nor summed: {listing(held, 5)}."
+    if (rise := resampler.rise) > 1.01:
         yield (
             f"The rate is {rise:.3g} times the recording's. The added rows lie on straight lines "
             "and hold nothing new, so error bars estimated from them will be too narrow."

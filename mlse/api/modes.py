@@ -1,7 +1,7 @@
 """The oscillation modes of a user's file."""
 
 import gzip
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from math import inf
@@ -28,8 +28,12 @@ def modes_of(
     start_s: float | None = None,
     end_s: float | None = None,
     band_hz: tuple[float, float] | None = None,
+    tell: Callable[[Iterable[str]], None] = lambda _: None,
 ) -> tuple[Analysis, str]:
-    """The analysis, and what its seconds count from. Errors name the file."""
+    """The analysis, and what its seconds count from. Errors name the file.
+
+    ``tell`` gets the notes as they arise, since what was assumed may be the cause of an error.
+    """
     band = ELECTROMECHANICAL if band_hz is None else Band(*band_hz)
     if not 1e-6 <= band.low_hz < band.high_hz < inf:
         raise SettingsError(
@@ -39,6 +43,7 @@ def modes_of(
     if not first < last:
         raise SettingsError("--start must be a number of seconds before --end.")
     recording = open_recording(path, channels, options)
+    tell(recording.notes)
     seconds, label = time_axis(recording.table)
     rows = slice(seconds.searchsorted(first), seconds.searchsorted(last, side="right"))
     with blaming(path):
@@ -47,12 +52,10 @@ def modes_of(
                 f"no frame lies between --start and --end. The recording runs from {seconds[0]:g} "
                 f"to {seconds[-1]:g} ({label})."
             )
-        try:
-            chosen = replace(recording, table=recording.table.iloc[rows])
-            return find_modes(chosen, seconds[rows], band), label
-        except TableError as error:
-            # What the reader had to assume may be the cause.
-            raise TableError(" ".join([str(error), *recording.notes])) from None
+        chosen = replace(recording, table=recording.table.iloc[rows])
+        analysis = find_modes(chosen, seconds[rows], band)
+    tell(note for note in analysis.notes if note not in recording.notes)
+    return analysis, label
 
 
 def write_modes(

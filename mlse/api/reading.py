@@ -8,15 +8,13 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from mlse.core.errors import SettingsError, TableError, listing
-from mlse.core.headers import why_no_channel
-from mlse.core.layout import layout_of
+from mlse.core.errors import SettingsError
 from mlse.core.recording import Recording
 from mlse.core.settings import resolve
 from mlse.formats.channel_maps import ChannelMap, read_channel_map
 from mlse.formats.read_options import ReadOptions
 from mlse.formats.recordings import read_recording, recording_parts
-from mlse.formats.tables import blaming
+from mlse.formats.tables import blaming, check_has_channels
 
 
 def read_table(
@@ -67,7 +65,7 @@ def open_table(path: Path, channels: Path | None, options: Mapping[str, Any]) ->
     """The same, for a command that needs our channels."""
     recording = open_recording(path, channels, options)
     with blaming(path):
-        _check_has_channels(recording)
+        check_has_channels(recording.table)
     return recording
 
 
@@ -78,7 +76,7 @@ def table_parts(
     for index, part in enumerate(parts_of(path, *map_and_options(channels, options))):
         if index == 0:
             with blaming(path):
-                _check_has_channels(part)
+                check_has_channels(part.table)
         yield part
 
 
@@ -110,14 +108,3 @@ def map_and_options(
     beneath = channel_map.read_options.model_dump(exclude_unset=True) if channel_map else {}
     given = {name: value for name, value in options.items() if value is not None}
     return channel_map, resolve(ReadOptions, beneath | given, "the reading options")
-
-
-def _check_has_channels(recording: Recording) -> None:
-    layout = layout_of(recording.table.columns)
-    if not layout.has_channels:
-        why = next(filter(None, map(why_no_channel, layout.names)), None)
-        raise TableError(
-            f"none of {listing((name[:60] for name in layout.names), 6)} is a channel. "
-            f"{why or 'Channels are named like gen.1.vm_pu.'} For other names, draft a map with "
-            "'mlse inspect FILE --channels-out MAP', and pass it as --channels."
-        )

@@ -12,7 +12,9 @@ from mlse.core.angles import wrap_degrees
 from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import STD, TIME, parse_column
 from mlse.core.errors import SettingsError, TableError
+from mlse.core.recording import Quantity, Signal
 from mlse.core.tables import columns, elapsed, times
+from mlse.formats.signals import ANGLE_OF, channel_unit
 from mlse.numerics.resampling import REACH, brackets, interpolated, low_passed
 
 _ROUNDING_S = 1.001e-3
@@ -20,6 +22,7 @@ _SLICE_CELLS = 1_000_000
 _MOST_WINDOW_CELLS = 20_000_000
 _MOST_RISE = 1000
 _HELD = ("closed", "p_closed", "bus")
+_UNFILTERED = (None, Quantity.ENERGY, Quantity.REACTIVE_ENERGY)
 
 
 class Resampler:
@@ -39,13 +42,12 @@ class Resampler:
         self._tolerance_s = min(1e-6, 1e-3 * survey.pace.period_s, 1e-3 / float(rate))
         self._phase_s = _phase(survey.opening, survey.pace)
 
-        parsed = {name: parse_column(name) for name in self._names}
-        self._held = [name for name, c in parsed.items() if c is None or c.quantity in _HELD]
-        held = set(self._held)
+        self.held = [name for name in self._names if _is_held(name, survey)]
+        held = set(self.held)
         smooth = [name for name in self._names if name not in held and not name.endswith(STD)]
         deviations = [name for name in self._names if name not in held and name.endswith(STD)]
         self._numeric, self._smooth = (*smooth, *deviations), len(smooth)
-        self._angles = [n for n, name in enumerate(smooth) if "_deg" in name.split(".")[2]]
+        self._angles = [n for n, name in enumerate(smooth) if _unit(name, survey) == "deg"]
 
         self._seconds: Floats = np.empty(0)
         self._values: Floats = np.empty((0, len(self._numeric)))
@@ -92,7 +94,7 @@ class Resampler:
         self._last_angles, self._turns = angles[-1:], turns[-1]
         self._seconds = np.concatenate([self._seconds, seconds])
         self._values = np.concatenate([self._values, values])
-        labels = table[self._held]
+        labels = table[self.held]
         self._labels = labels if self._labels is None else pd.concat([self._labels, labels])
 
     def _give(self, until_s: float) -> Iterator[pd.DataFrame]:
@@ -138,6 +140,18 @@ class Resampler:
         whole, rest = np.divmod(steps, count)
         since = whole * span_s * 10**9 + np.rint(rest * (span_s * 1e9) / count).astype(np.int64)
         return pd.DatetimeIndex(self._origin + since.astype("timedelta64[ns]"), tz="UTC")
+
+
+def _unit(name: str, survey: Survey) -> str:
+    return survey.signals[name].unit if name in survey.signals else channel_unit(name)
+
+
+def _is_held(name: str, survey: Survey) -> bool:
+    if column := parse_column(name):
+        return column.quantity in _HELD
+    signal = survey.signals.get(name, Signal())
+    is_angle = signal.quantity in ANGLE_OF.values() and signal.unit != "deg"
+    return signal.quantity in _UNFILTERED or is_angle or survey.samples[name].dtype != float
 
 
 def _slack(pace: Pace) -> float:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from mlse.cli.reading import Channels, reads_recordings
-from mlse.cli.streams import say
+from mlse.cli.streams import counted, say, say_notes
 
 
 @reads_recordings
@@ -30,6 +30,8 @@ def convert(
     from mlse.api import converting
 
     result = converting.convert(path, out, channels, rate, reading)
-    for note in result.notes:
-        say(f"Note: {note}")
-    say(f"Wrote {out or 'the table'}. Rows: {result.rows:,}; channels: {result.channels:,}.")
+    say_notes(result.notes)
+    others = f" and {counted(result.others, 'other column')}" * bool(result.others)
+    say(f"{counted(result.rows, 'row')} of {counted(result.channels, 'channel')}{others}")
+    if out is not None:
+        say(f"Table: {out}")

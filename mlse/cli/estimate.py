@@ -9,7 +9,7 @@ import typer
 from mlse.cli.options import Assignments, Case, Config, Layout
 from mlse.cli.reading import Channels, reads_recordings
 from mlse.cli.streams import say
-from mlse.cli.summaries import tables_of
+from mlse.cli.summaries import grid_of, tables_of
 
 NOTHING_ESTIMATED = 1
 
@@ -44,11 +44,12 @@ def estimate(
 ) -> None:
     """Estimate every row of a table, with error bars."""
     from mlse.api.arguments import case_files
+    from mlse.api.counting import Tally
     from mlse.api.estimating import estimates, write_report
     from mlse.api.methods import find_method
     from mlse.api.models import open_estimator
     from mlse.api.reading import open_table, table_parts
-    from mlse.cli.tally import Tally
+    from mlse.cli.tally import say_statuses, say_unobservable
     from mlse.core.results import joined
     from mlse.core.settings import parse_assignments
     from mlse.formats.atomic import atomic_file
@@ -61,7 +62,7 @@ def estimate(
         if path is not None:
             check_output_file(path, suffixes, inputs)
     estimator = open_estimator(
-        model, config, parse_assignments(assignments or ()), grid=grid, layout=layout
+        model, config, parse_assignments(assignments or ()), grid=grid_of(grid), layout=layout
     )
     tally = Tally()
     with ExitStack() as pending:
@@ -81,12 +82,12 @@ def estimate(
                 write(block.to_table())
                 tally.add(block)
 
-    tally.say_statuses()
+    say_statuses(tally)
     if find_method(estimator.method).needs_observability and grid and layout is None:
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in reading.items()]
         flags += [f"--channels={channels}"] * (channels is not None)
         flags += [f"--set={s}" for s in assignments or () if s.startswith("zero_injections")]
-        tally.say_unobservable([str(table), "--grid", grid, *flags])
+        say_unobservable(tally, [str(table), "--grid", grid, *flags])
     for label, path in (("Estimate", out), ("Report", report)):
         if path is not None:
             say(f"{label}: {path}")

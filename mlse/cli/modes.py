@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from mlse.cli.reading import Channels, reads_recordings
-from mlse.cli.streams import say, show
+from mlse.cli.streams import say, say_notes, show
 
 NO_MODE = 1
 
@@ -55,13 +55,14 @@ def modes(
     for path, suffixes in ((out, SUFFIXES), (report, (".html",))):
         if path is not None:
             check_output_file(path, suffixes, [recording, *filter(None, [channels])])
-    analysis, label = modes_of(recording, channels, reading, start_s=start, end_s=end, band_hz=band)
+    analysis, label = modes_of(
+        recording, channels, reading, start_s=start, end_s=end, band_hz=band, tell=say_notes
+    )
     write_modes(analysis, recording.name, label, out, report)
     if out is None:
         show(as_csv(analysis.to_table()).rstrip("\n"))
 
-    for note in (*analysis.notes, analysis.account):
-        say(note)
+    say(analysis.account)
     if analysis.modes:
         first = analysis.modes[0]
         say(

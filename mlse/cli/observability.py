@@ -11,7 +11,7 @@ import typer
 from mlse.cli.options import Assignments, Config, settings_of
 from mlse.cli.reading import Channels, reads_recordings
 from mlse.cli.streams import aligned, say, show
-from mlse.cli.summaries import tables_of
+from mlse.cli.summaries import grid_of, tables_of
 from mlse.core.errors import SettingsError, listing
 
 if TYPE_CHECKING:
@@ -61,7 +61,6 @@ def observability(
     from mlse.api.arguments import case_files
     from mlse.api.observing import survey
     from mlse.api.reading import open_table
-    from mlse.formats.cases import read_grid
     from mlse.formats.outputs import check_output_file
     from mlse.formats.tables import blaming
 
@@ -79,7 +78,8 @@ def observability(
         raise SettingsError("--add needs --model, a model of learned-prior.")
     if table is None or scans is None or grid is None:
         raise SettingsError("Give a TABLE of scans and --grid CASE, or --model MODEL.")
-    settings, network = settings_of(config, assignments), read_grid(grid)
+    settings, network = settings_of(config, assignments), grid_of(grid)
+    assert network is not None
     with blaming(table):
         found = survey(scans, network, settings, scan)
     return _present("\n\n".join(_sections(found)), {"grid": network.name} | asdict(found), out)

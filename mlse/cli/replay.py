@@ -7,7 +7,7 @@ import typer
 
 from mlse.cli.reading import Channels, reads_recordings
 from mlse.cli.stopping import stop_on_signals
-from mlse.cli.streams import say, show
+from mlse.cli.streams import say, say_notes, show
 
 
 @reads_recordings
@@ -46,8 +46,7 @@ def replay(
     recording = open_recording(table, channels, reading)
     with blaming(table):
         playlist = Playlist(recording)
-    for note in (*recording.notes, *playlist.notes):
-        say(f"Note: {note}")
+    say_notes((*recording.notes, *playlist.notes))
     del recording
     with stop_on_signals() as stop:
         server = Server(playlist, Address(host.strip("[]"), port), speed, say)

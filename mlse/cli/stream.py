@@ -13,7 +13,8 @@ from mlse.cli.estimate import NOTHING_ESTIMATED
 from mlse.cli.options import Assignments, Case, Config, Layout
 from mlse.cli.reading import Channels
 from mlse.cli.stopping import stop_on_signals
-from mlse.cli.streams import say
+from mlse.cli.streams import counted, say, say_notes
+from mlse.cli.summaries import grid_of
 
 if TYPE_CHECKING:
     from mlse.api.live.following import Outcome
@@ -101,7 +102,7 @@ def stream(
     estimator = None
     if model is not None:
         changes = parse_assignments(assignments or ())
-        estimator = open_estimator(model, config, changes, grid=grid, layout=layout)
+        estimator = open_estimator(model, config, changes, grid=grid_of(grid), layout=layout)
 
     outcome = Outcome()
     with ExitStack() as files, stop_on_signals() as stop:
@@ -121,15 +122,15 @@ def stream(
             else:
                 follow(estimator, channel_map, client, LiveCsv(opened), limits, outcome, say)
         except Exception:
-            if outcome.statuses:
+            if outcome.rows.statuses:
                 _say_summary(client, outcome, out, capture)
             raise
     _say_summary(client, outcome, out, capture)
     if not client.tally.frames:
         say(f"No data frame came from {address}.")
-    elif estimator is not None and not outcome.statuses:
+    elif estimator is not None and not outcome.rows.statuses:
         say(f"The stream ended before {estimator.method} had a row to give.")
-    elif estimator is not None and not outcome.has_values:
+    elif estimator is not None and not outcome.rows.has_values:
         say("No row could be estimated. Save the stream with --capture, and 'mlse inspect' it.")
     else:
         return
@@ -164,38 +165,30 @@ def _recorder(path: Path, files: ExitStack) -> Callable[[bytes], None]:
 def _say_summary(
     client: "Client", outcome: "Outcome", out: Path | None, capture: Path | None
 ) -> None:
-    from mlse.core.errors import listing
+    from mlse.cli.tally import say_statuses
 
     tally, delays = client.tally, outcome.delays
     say(
-        f"{_counted(tally.frames, 'frame')} received, {tally.absent:,} lost, "
-        f"{tally.corrupt:,} corrupt, {_counted(client.reconnections, 'reconnection')}"
+        f"{counted(tally.frames, 'frame')} received, {tally.absent:,} lost, "
+        f"{tally.corrupt:,} corrupt, {counted(client.reconnections, 'reconnection')}"
     )
-    for note in tally.notes(losses=False):
-        say(note)
+    say_notes(tally.notes(losses=False))
     for text, count in (
         ("Frames skipped to catch up", outcome.shed),
         ("Frames that the estimator refused", outcome.refused),
         ("Fresh starts of the estimator", outcome.restarts),
     ):
         if count:
-            say(f"{text}: {count:,}.")
-    if outcome.statuses:
-        found = ", ".join(f"{n:,} {status.label}" for status, n in sorted(outcome.statuses.items()))
-        say(f"{_counted(outcome.statuses.total(), 'row')}: {found}")
-    if outcome.rejected:
-        say("Rejected: " + listing(f"{name} ({n})" for name, n in outcome.rejected.most_common()))
+            say_notes([f"{text}: {count:,}."])
+    if outcome.rows.statuses:
+        say_statuses(outcome.rows)
     if len(delays):
         start = f" (up to {1e3 * outcome.start_s:,.0f} ms at the start)" if outcome.start_s else ""
         say(
             f"Delay: median {1e3 * delays.quantile(0.5):,.1f} ms, "
             f"99th percentile {1e3 * delays.quantile(0.99):,.1f} ms{start}"
         )
-    if out is not None and outcome.statuses:
+    if out is not None and outcome.rows.statuses:
         say(f"Estimate: {out}")
     if capture is not None and tally.frames:
         say(f"Capture: {capture}")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,8 +1,11 @@
 """Results go to standard output, and all else to standard error. No text is read as markup."""
 
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TextIO
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def show(text: str) -> None:
@@ -13,6 +16,16 @@ def show(text: str) -> None:
 def say(text: str) -> None:
     """Write a line of progress, warning or summary."""
     _write(text, sys.stderr)
+
+
+def say_notes(notes: Iterable[str]) -> None:
+    """Tell what was assumed, repaired or left out."""
+    for note in notes:
+        say(f"Note: {note}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def aligned(rows: Iterable[Sequence[str]], indent: str = "") -> str:
@@ -27,6 +40,8 @@ def aligned(rows: Iterable[Sequence[str]], indent: str = "") -> str:
 
 
 def _write(text: str, stream: TextIO) -> None:
+    # A name from a user's file may hold a terminal's control codes.
+    text = _CONTROL.sub(lambda code: ascii(code[0])[1:-1], text)
     # A file's name or a recipe's words may lie outside the console's code page.
     encoding = stream.encoding or "utf-8"
     stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mlse.cli.streams import aligned, say
+from mlse.cli.streams import aligned, say, say_notes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from mlse.core.recording import Recording
     from mlse.evaluation.result import Evaluation
     from mlse.formats.dataset import Dataset
+    from mlse.grid.network import Grid
 
 
 def say_simulation(dataset: "Dataset") -> None:
     """Where the dataset departs from the user's case, and the scenarios that it lacks."""
     notes = dataset.card.get("notes")
-    for note in notes if isinstance(notes, list) else ():
-        say(f"Note: {note}")
+    say_notes(notes if isinstance(notes, list) else ())
     if failures := dataset.failures:
         say(f"Failed scenarios, left out of the dataset: {len(failures)}")
         say(aligned(failures.items(), indent="  "))
@@ -29,17 +29,26 @@ def say_scores(evaluation: "Evaluation", out: Path) -> None:
 
     table = evaluation.summary.to_string(index=False, na_rep="-", float_format="{:.4g}".format)
     say(f"\n{table}\n")
-    for note in evaluation.notes:
-        say(f"Note: {note}")
+    say_notes(evaluation.notes)
     say(f"Scores: {out / METRICS_FILE}")
     say(f"Report: {out / REPORT_FILE}")
+
+
+def grid_of(case: str | None) -> "Grid | None":
+    """That of --grid, once the user has been told where it departs from its file."""
+    if case is None:
+        return None
+    from mlse.formats.cases import read_case_file
+
+    found = read_case_file(case)
+    say_notes(f"{case}: {note}" for note in found.notes)
+    return found.grid
 
 
 def tables_of(parts: Iterable["Recording"], source: Path) -> Iterator["pd.DataFrame"]:
     """Each part's table, once the user has been told what was assumed or passed over in it."""
     for index, part in enumerate(parts):
-        for note in part.notes:
-            say(f"Note: {note}")
+        say_notes(part.notes)
         if index == 0:
             say_misspelt(part.table.columns, source)
         yield part.table

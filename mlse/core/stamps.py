@@ -24,6 +24,8 @@ _STAMP = (
 )
 _REWRITES = (
     (r"\pZ+", " "),
+    # So that a spreadsheet keeps the milliseconds, exports write '12:00:00.020 or ="12:00:00.020".
+    (r"""^'|^="|"$""", ""),
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[T_ ]?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[T_ ]?(\d\d)(\d\d)($|[Z+-])", r"\1 \2:\3\4"),
     (r"(\d \d{1,2})\.(\d\d)\.(\d\d)", r"\1:\2:\3"),

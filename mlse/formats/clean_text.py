@@ -69,10 +69,10 @@ def clean_block(
 
 
 def _time_type(columns: Columns) -> pa.DataType:
-    if columns.date is not None or columns.fraction is not None:
+    if len(columns.time_parts) > 1:
         return pa.large_string()
     # A larger count may have more digits than a float holds, or be a date like 20240301.
-    if re.fullmatch(r"-?(?:\d{1,7}|\d{9,10})(?:[.,]\d*)?(?:[eE]-\d+)?", columns.first_time):
+    if re.fullmatch(r"-?(?:\d{1,7}|\d{9,10})(?:[.,]\d*)?(?:[eE]-\d+|e0)?", columns.first_time):
         return pa.float64()
     return iso_type(columns.first_time) or pa.large_string()
 

@@ -2,26 +2,26 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from mlse.core.arrays import Booleans
-from mlse.core.cells import is_missing
-from mlse.core.channels import TIME, parse_column
+from mlse.core.channels import TIME
 from mlse.core.errors import TableError, listing
 from mlse.core.headers import CHANNEL, VALUE, VALUE_STD, canonical, is_label
 from mlse.core.layout import layout_of
 from mlse.core.recording import Signal
 from mlse.core.stamps import is_date
-from mlse.formats.header_search import CLOCK, DATE_NAMES, NUMBER, Header, name_key, split_bracket
+from mlse.formats.column_names import our_names, their_names
+from mlse.formats.header_search import CLOCK, DATE_NAMES, NUMBER, Header, name_key
 from mlse.formats.notes import Notes
 from mlse.formats.numbers import is_no_reading
-from mlse.formats.signals import channel_unit, is_quantity, paired, signal_of, split_unit, unit_of
+from mlse.formats.seconds_mark import is_marked
+from mlse.formats.signals import paired, split_unit
 from mlse.formats.table_limits import check_columns
+from mlse.formats.time_fields import find_fields
 
 _TAGS = re.compile(
     r"(?:channel|(?:pi)?tag|point|signal|variable|meter|customer|sensor|lcl|measurement|item)"
@@ -59,6 +59,10 @@ class Columns:
     date: int | None = None
     fraction: int | None = None
     fraction_unit: str = ""
+    fields: dict[str, int] = field(default_factory=dict)
+    """Those that hold a stamp's year, hour, zone and so on."""
+    in_seconds: bool = False
+    """Whether the file is one of ours that says so."""
     tag: int | None = None
     """In the long form, the one that says what each row measures."""
     beside: dict[str, int] = field(default_factory=dict)
@@ -67,7 +71,12 @@ class Columns:
 
     @property
     def counts_time(self) -> bool:
-        return bool(NUMBER.fullmatch(self.first_time))
+        return not self.fields and bool(NUMBER.fullmatch(self.first_time))
+
+    @property
+    def time_parts(self) -> list[int]:
+        parts = {self.time, self.date, self.fraction, *self.fields.values()}
+        return sorted(at for at in parts if at is not None)
 
     @property
     def as_text(self) -> list[int]:
@@ -80,9 +89,9 @@ def plan_columns(header: Header, sample: list[list[str]], notes: Notes, place: s
     check_columns(width)
     rows = [row[:width] + [""] * (width - len(row)) for row in header.rows]
     if header.is_ours:
-        names, signals = _our_names(rows, time, place)
+        names, signals = our_names(rows, time, place)
     else:
-        names, signals = _their_names(rows, header.main, time)
+        names, signals = their_names(rows, header.main, time)
     names[time] = TIME
     layout = layout_of(pd.Index(names))
     ours = np.array([column is not None for column in layout.parsed])
@@ -95,10 +104,16 @@ def plan_columns(header: Header, sample: list[list[str]], notes: Notes, place: s
         layout.numeric & ~layout.truth,
         ours,
     )
-    if canonical(said := rows[header.main][time]) != TIME:
-        notes.say(f"The time is read from {repr(said) if said else f'column {time + 1}'}.")
+    columns.in_seconds = is_marked(columns.first_time)
     theirs = {at: [row[at] for row in sample] for at in np.flatnonzero(~ours).tolist()}
+    said = {at: rows[header.main][at] if at == time else names[at] for at in theirs}
+    columns.fields = find_fields({at: (said[at], theirs[at]) for at in theirs}, time)
     times = theirs.pop(time)
+    if columns.fields:
+        notes.say(f"The time is read from {listing(repr(said[at]) for at in columns.time_parts)}.")
+        theirs = {at: cells for at, cells in theirs.items() if at not in columns.fields.values()}
+    elif canonical(name := said[time]) != TIME:
+        notes.say(f"The time is read from {repr(name) if name else f'column {time + 1}'}.")
     for at, cells in list(theirs.items()):
         if not _place(columns, at, cells, times, notes):
             del theirs[at]
@@ -112,86 +127,6 @@ def plan_columns(header: Header, sample: list[list[str]], notes: Notes, place: s
         _find_long_form(columns, theirs, sample, notes)
     columns.binding[time] = columns.counts_time
     return columns
-
-
-def check_unit(channel: str, said: str, place: str) -> None:
-    """Refuse a unit beside one of our channels that is not the one in its name."""
-    unit = channel_unit(channel)
-    if unit and not is_missing(said.strip("()[] ")) and unit_of(said) != unit:
-        raise TableError(
-            f"{place}, column '{channel}': {said[:40]!r} stands where a unit would, but the name "
-            f"says {unit}. Give the values in {unit} and delete it, or rename the column and "
-            "convert it with a channel map."
-        )
-
-
-def _our_names(rows: list[list[str]], time: int, place: str) -> tuple[list[str], dict[int, Signal]]:
-    names, signals = list(rows[0]), {}
-    parsed = layout_of(pd.Index(names)).parsed
-    for at, name in enumerate(names):
-        if at == time or (len(rows) == 1 and parsed[at]):
-            continue
-        bare, bracket = split_bracket(name)
-        below = [row[at] for row in rows[1:]]
-        if parse_column(channel := canonical(bare)):
-            names[at] = channel
-            for said in (bracket, *below):
-                check_unit(channel, said, place)
-        else:
-            signals[at] = signal_of(name, next(filter(None, map(unit_of, below)), ""))
-    return names, signals
-
-
-def _their_names(
-    rows: list[list[str]], main: int, time: int
-) -> tuple[list[str], dict[int, Signal]]:
-    """Names and signals from rows of points, quantities, units and labels, in any order."""
-    width = len(rows[0])
-    rows = [
-        row if i == main else ["" if is_missing(c) else c for c in row]
-        for i, row in enumerate(rows)
-    ]
-    if len(rows) == 1:
-        return list(rows[0]), dict(enumerate(map(signal_of, rows[0])))
-    used = [at for at in range(width) if at != time and any(row[at] for row in rows)]
-
-    def share(row: list[str], fits: Callable[[str], object]) -> float:
-        cells = Counter(row[at] for at in used if row[at])
-        return sum(count for cell, count in cells.items() if fits(cell)) / max(cells.total(), 1)
-
-    def take(fits: Callable[[str], object], among: list[list[str]]) -> list[str]:
-        best = max(reversed(among), key=lambda row: share(row, fits), default=None)
-        if best is None or share(best, fits) < 0.5:
-            return [""] * width
-        rest[:] = [row for row in rest if row is not best]
-        return best
-
-    rest = [row for row in rows if any(row[at] for at in used)] or rows[:1]
-    # Unique names in the top row are kept, even if they are quantities.
-    named = len({rest[0][at] for at in used} - {""}) == len(used)
-    units = take(unit_of, rest[1:])
-    quantities = take(lambda cell: is_quantity(cell) or cell.upper() in ("VA", "IA"), rest[named:])
-    if not any(quantities) and main and rows[main] in rest[1:]:
-        rest.remove(quantities := rows[main])
-    points = list(rest.pop(0)) if rest else [""] * width
-    if any(quantities):
-        # A cell that is merged across a point's columns is saved in the first of them.
-        for before, at in pairwise(used):
-            points[at] = points[at] or points[before]
-    names = [f"{points[at]} {quantities[at]}".strip() for at in range(width)]
-    for row in (*rest, units):
-        counts = Counter(names)
-        names = [
-            f"{name} {row[at]}".strip() if counts[name] > 1 or not name else name
-            for at, name in enumerate(names)
-        ]
-    signals = {
-        at: signal_of(quantities[at], unit_of(units[at]), points[at])
-        if quantities[at]
-        else signal_of(points[at], unit_of(units[at]))
-        for at in used
-    }
-    return names, signals
 
 
 def _place(columns: Columns, at: int, cells: list[str], times: list[str], notes: Notes) -> bool:
@@ -254,7 +189,7 @@ def _find_long_form(
 ) -> None:
     keys = {at: name_key(columns.names[at]) for at in theirs}
     value = next((at for at, key in keys.items() if key in _VALUES), None)
-    parts = [at for at in (columns.time, columns.date, columns.fraction) if at is not None]
+    parts = columns.time_parts
     times = [tuple(row[at] for at in parts) for row in sample]
 
     def merit(at: int) -> int:

@@ -13,7 +13,6 @@ from mlse.core.channels import TIME
 from mlse.core.errors import listing
 from mlse.core.recording import Quantity, Recording, Signal
 from mlse.formats.comtrade_channels import (
-    ANGLES,
     Group,
     phase_of,
     slow_signals,
@@ -22,6 +21,7 @@ from mlse.formats.comtrade_channels import (
 )
 from mlse.formats.comtrade_files import Record, beside, is_configuration, read_record
 from mlse.formats.read_options import ReadOptions
+from mlse.formats.signals import ANGLE_OF
 from mlse.numerics import phasors
 
 Column = tuple[str, Floats, Signal]
@@ -91,7 +91,7 @@ def _waveforms(record: Record) -> list[Group]:
     groups += [
         Group(channel.name or f"analog {index + 1}", (index,))
         for index, channel in enumerate(channels)
-        if alternates[index] and index not in taken and unit_of(channel)[0] in ANGLES
+        if alternates[index] and index not in taken and unit_of(channel)[0] in ANGLE_OF
     ]
     return sorted(groups, key=lambda group: min(group.members))
 
@@ -176,7 +176,7 @@ def _phasor_columns(
     size = np.abs(phasor)
     yield f"{group.name} magnitude", size, signal
     angle = np.where(size > 0, np.degrees(np.angle(phasor)), np.nan)
-    yield f"{group.name} angle", angle, replace(signal, quantity=ANGLES[quantity], unit="deg")
+    yield f"{group.name} angle", angle, replace(signal, quantity=ANGLE_OF[quantity], unit="deg")
     if quantity is Quantity.VOLTAGE and phase:
         live = np.where(size > _DEAD * np.nan_to_num(size).max(), phasor, np.nan)
         hertz = phasors.frequency(live, frames, nominal_hz)

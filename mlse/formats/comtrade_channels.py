@@ -5,20 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mlse.core.recording import Quantity, Signal
+from mlse.formats import units
 from mlse.formats.comtrade_files import Channel
+from mlse.formats.signals import ANGLE_OF
 
-_UNITS = {
-    Quantity.VOLTAGE: ("V", "kV"),
-    Quantity.CURRENT: ("A", "kA"),
-    Quantity.FREQUENCY: ("Hz",),
-    Quantity.ROCOF: ("Hz/s",),
-    Quantity.ACTIVE_POWER: ("W", "kW", "MW"),
-    Quantity.REACTIVE_POWER: ("var", "kvar", "Mvar"),
-    None: ("deg", "rad", "pu"),
-}
-_KNOWN = {unit.lower(): (quantity, unit) for quantity, units in _UNITS.items() for unit in units}
-_SPELLINGS = {"volt": "v", "amp": "a", "ampere": "a", "degree": "deg", "°": "deg", "radian": "rad"}
-ANGLES = {Quantity.VOLTAGE: Quantity.VOLTAGE_ANGLE, Quantity.CURRENT: Quantity.CURRENT_ANGLE}
 _BETWEEN_PHASES = (("AB", "BC", "CA"), ("L12", "L23", "L31"), ("RS", "ST", "TR"))
 _TO_GROUND = (("A", "B", "C"), ("L1", "L2", "L3"), ("R", "S", "T"), ("R", "Y", "B"))
 _IN_FIELDS_ONLY = (("1", "2", "3"), ("U", "V", "W"))
@@ -38,9 +28,9 @@ class Group(NamedTuple):
 
 
 def unit_of(channel: Channel) -> tuple[Quantity | None, str]:
-    unit = channel.unit.lower().replace(".", "").removesuffix("rms").strip()
-    unit = unit if "/" in unit else unit.removesuffix("s")
-    quantity, spelled = _KNOWN.get(_SPELLINGS.get(unit, unit), (None, channel.unit))
+    bare = re.sub(r"(?i)[_ ]?rms$", "", channel.unit.replace(".", ""))
+    spelled = units.unit_of(bare) or channel.unit
+    quantity = units.QUANTITY_OF.get(spelled)
     if spelled == "pu" and (letter := re.search(r"(?<![A-Z])[VUI]", channel.name.upper())):
         quantity = Quantity.CURRENT if letter[0] == "I" else Quantity.VOLTAGE
     return quantity, spelled
@@ -48,7 +38,7 @@ def unit_of(channel: Channel) -> tuple[Quantity | None, str]:
 
 def three_phase_groups(channels: Sequence[Channel]) -> list[Group]:
     """Sets of three voltages or currents, told by their names or else by their phase fields."""
-    free = [index for index, one in enumerate(channels) if unit_of(one)[0] in ANGLES]
+    free = [index for index, one in enumerate(channels) if unit_of(one)[0] in ANGLE_OF]
     groups: list[Group] = []
     for phases in (*_BETWEEN_PHASES, *_TO_GROUND):
         sets: dict[tuple[str, ...], list[list[int]]] = {}
@@ -89,18 +79,18 @@ def slow_signals(channels: Sequence[Channel], station: str) -> list[Signal]:
         schema = re.fullmatch(r"(.)([mari])", one.phase)
         letter = schema[1].upper() if schema else ""
         phase = _SEQUENCES.get(letter, letter if letter in ("A", "B", "C") else "")
-        if quantity in ANGLES and schema and schema[2] in "ri":
+        if quantity in ANGLE_OF and schema and schema[2] in "ri":
             quantity = None
-        elif quantity in ANGLES:
+        elif quantity in ANGLE_OF:
             waiting[stem], phase = index, phase or phase_of(one)
-        signals.append(Signal(quantity, unit, point, phase=phase if quantity in ANGLES else ""))
+        signals.append(Signal(quantity, unit, point, phase=phase if quantity in ANGLE_OF else ""))
         owner = waiting.get(stem, index - 1)
         if unit in ("deg", "rad") and owner >= 0:
             first = signals[owner]
-            if first.quantity in ANGLES and not first.phasor:
+            if first.quantity in ANGLE_OF and not first.phasor:
                 shared = first.point, f"{channels[owner].name} ({owner + 1})", first.phase
                 signals[owner] = Signal(first.quantity, first.unit, *shared)
-                signals[index] = Signal(ANGLES[first.quantity], unit, *shared)
+                signals[index] = Signal(ANGLE_OF[first.quantity], unit, *shared)
     return signals
 
 

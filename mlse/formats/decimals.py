@@ -48,6 +48,16 @@ class DecimalMark:
             if cell is not None:
                 self._settle(",", written, cell)
 
+    def note_doubt(self, written: Written, notes: Notes) -> None:
+        """Those who separate cells by semicolons mostly write a thousand as 1.000."""
+        if self.mark or self._delimiter != ";" or _proves(written.text, ".").any():
+            return
+        if (cell := first(matches(written.text, _either(".")) & written.binding())) is not None:
+            notes.say(
+                f"The point in {written.shown(cell)} is read as a decimal point. If it groups "
+                f"thousands, give {option('decimal', 'comma')}."
+            )
+
     def plain(
         self, written: Written, survey: Callable[[], Iterable[Written]], notes: Notes
     ) -> pa.Array:

@@ -11,7 +11,8 @@ from mlse.core.headers import canonical, is_long
 from mlse.core.stamps import is_date
 from mlse.core.tables import ADD_TIME
 from mlse.formats.read_options import option
-from mlse.formats.signals import is_quantity, split_unit, unit_of
+from mlse.formats.signals import is_quantity, split_unit
+from mlse.formats.units import unit_of
 
 HEADER_WITHIN = 200
 """How many lines of titles and comments may stand above the header."""

@@ -7,12 +7,13 @@ from typing import TextIO
 import numpy as np
 
 from mlse.core.results import Row
+from mlse.formats.seconds_mark import first_time_text
 
 
 class LiveCsv:
     def __init__(self, opened: Callable[[], TextIO]) -> None:
         """``opened`` is called at the first row, so a run that fails at once replaces no file."""
-        self.has_header = False
+        self.has_header = self._has_rows = False
         self._opened = opened
 
     def begin(self, header: list[str]) -> None:
@@ -26,7 +27,8 @@ class LiveCsv:
             is_fine = row.time.astype(np.int64) % 1000
             time = str(np.datetime_as_string(row.time, "ns" if is_fine else "us", "UTC"))
         else:
-            time = repr(float(row.time))
+            time = (repr if self._has_rows else first_time_text)(float(row.time))
+        self._has_rows = True
         numbers = ["" if number != number else number for number in row.numbers.tolist()]
         self._writer.writerow([time, *numbers, *row.elements, row.status.label, row.rejected])
         self._stream.flush()

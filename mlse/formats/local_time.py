@@ -40,8 +40,10 @@ class LocalTime:
         repeated: str | None,
         notes: Notes,
         survey: Callable[[], Iterator[Wall]],
+        is_turned: bool = False,
     ) -> None:
         self._zone, self._repeated, self._notes, self._survey = zone, repeated, notes, survey
+        self._order = -1 if is_turned else 1
         self._turns: dict[_Hour, int] | None = None
         self._before = np.empty(0, np.int64)
         self.assumes_utc = False
@@ -65,7 +67,7 @@ class LocalTime:
             if self._turns is None:
                 self._turns = self._find_turns()
             if hour in self._turns:
-                rows = rows[wall.lines[rows] >= self._turns[hour]]
+                rows = rows[self._order * wall.lines[rows] >= self._order * self._turns[hour]]
                 self._notes.say(
                     "The order of the rows settles the hour that daylight saving repeats."
                 )

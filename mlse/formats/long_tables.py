@@ -12,18 +12,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from mlse.core.arrays import Booleans
 from mlse.core.cells import OrderError, check_order, first, matches, text_floats, to_floats
 from mlse.core.channels import TIME, TRUE, parse_column
-from mlse.core.errors import TableError
+from mlse.core.errors import TableError, listing
 from mlse.core.headers import CHANNEL, VALUE, VALUE_STD, canonical
 from mlse.core.long_form import widen
 from mlse.core.recording import Signal
 from mlse.core.tables import time_column
-from mlse.formats.columns import Columns, check_unit
+from mlse.formats.column_names import check_unit
+from mlse.formats.columns import Columns
 from mlse.formats.notes import Notes
-from mlse.formats.numbers import Cells
-from mlse.formats.signals import paired, signal_of, unit_of
+from mlse.formats.numbers import Cells, is_failure
+from mlse.formats.signals import paired, signal_of
 from mlse.formats.table_limits import check_columns, check_expansion, check_whole
+from mlse.formats.units import unit_of
 
 _BATCHES_IN_A_PIECE = 128
 
@@ -51,8 +54,7 @@ class LongForm:
         self._learn_units(tags, codes, cells)
         bad = np.zeros(len(time), np.bool_)
         if (quality := columns.beside.get("quality")) is not None:
-            bad = matches(_text(cells.others[quality]), r"(?i)(?:bad|invalid).*")
-            self._notes.count("Rows of bad quality are read as missing: {count}.", int(bad.sum()))
+            bad = self._bad(_text(cells.others[quality]))
         std = np.full(len(time), np.nan)
         if (at := columns.beside.get(VALUE_STD)) in cells.others:
             truth = np.array([tag.endswith(TRUE) for tag in tags])[codes]
@@ -74,6 +76,22 @@ class LongForm:
             found = {TIME: time, CHANNEL: channels, VALUE: np.where(bad, np.nan, values)}
             tables.append(pa.table(found | {"word": words, VALUE_STD: std, "line": cells.lines}))
         return pa.concat_tables(tables)
+
+    def _bad(self, qualities: pa.Array) -> Booleans:
+        coded = qualities.dictionary_encode()
+        words, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        failed = np.array(list(map(is_failure, words)))
+        failed |= matches(coded.dictionary, "(?i)(?:bad|invalid).*")
+        bad: Booleans = failed[codes]
+        self._notes.count("Rows of bad quality are read as missing: {count}.", int(bad.sum()))
+        # A code of 0 is good in one historian and bad in another.
+        unknown = ~failed & ~matches(coded.dictionary, "(?i)good.*|ok|valid|normal|")
+        self._notes.count(
+            "Rows whose quality says neither good nor bad, like {example}, are used: {count}.",
+            int(unknown[codes].sum()),
+            listing((repr(word[:20]) for word in itertools.compress(words, unknown)), 4),
+        )
+        return bad
 
     def fit(self, pieces: list[pa.Table], size: int) -> bool:
         """Whether these would be no larger than ``size`` when widened."""

@@ -20,6 +20,11 @@ class Notes:
             self._counts[sentence] += number
             self._examples.setdefault(sentence, example)
 
+    def forget_counts(self) -> None:
+        """Before the rows are read again."""
+        self._counts.clear()
+        self._examples.clear()
+
     def new(self) -> tuple[str, ...]:
         """The sentences that no earlier call gave."""
         fresh = tuple(self._said.values())[self._given :]

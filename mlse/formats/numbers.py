@@ -56,7 +56,11 @@ class Cells(NamedTuple):
 
 
 def is_no_reading(cell: str) -> bool:
-    return is_missing(cell) or bool(_NO_READING.fullmatch(cell))
+    return is_missing(cell) or is_failure(cell)
+
+
+def is_failure(cell: str) -> bool:
+    return bool(_NO_READING.fullmatch(cell))
 
 
 class Converter:
@@ -71,9 +75,11 @@ class Converter:
     ) -> None:
         self._columns, self._word, self._mark, self._survey = columns, word, mark, survey
 
-    def learn(self, block: Block) -> None:
+    def learn(self, block: Block, notes: Notes) -> None:
         """Take the decimal mark from the file's first rows, if they show it."""
-        self._mark.learn(self._written(block)[1])
+        written = self._written(block)[1]
+        self._mark.learn(written)
+        self._mark.note_doubt(written, notes)
 
     def cells(self, block: Block, notes: Notes) -> Cells:
         columns, rows = self._columns, len(block.lines)
@@ -152,7 +158,7 @@ class Converter:
     ) -> pa.Array:
         """Empty the cells like "I/O Timeout", which are then no longer ``broken``."""
         coded = text.filter(pa.array(broken)).dictionary_encode()
-        known = np.array([bool(_NO_READING.fullmatch(w)) for w in coded.dictionary.to_pylist()])
+        known = np.array(list(map(is_failure, coded.dictionary.to_pylist())))
         excused = broken.copy()
         excused[broken] = known[coded.indices.to_numpy()]
         if (cell := first(excused)) is None:

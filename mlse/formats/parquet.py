@@ -10,9 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from mlse.core.channels import TIME
 from mlse.core.errors import OutputError
 from mlse.core.layout import WIDE, is_float
 from mlse.core.stacking import float_block
+from mlse.formats.seconds_mark import PARQUET_MARK
 
 _GROUP_CELLS = 1 << 22
 
@@ -72,4 +74,8 @@ def _arrow_table(table: pd.DataFrame) -> pa.Table:
         if pa.types.is_dictionary(array.type):
             array = array.dictionary_decode()
         arrays.insert(position, array.cast(pa.string()) if array.type == pa.null() else array)
-    return pa.table(arrays, names=list(map(str, table.columns.tolist())))
+    names = list(map(str, table.columns.tolist()))
+    found = pa.table(arrays, names=names)
+    if not floats[time := names.index(TIME)]:
+        return found
+    return found.set_column(time, found.field(time).with_metadata(PARQUET_MARK), arrays[time])

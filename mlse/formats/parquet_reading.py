@@ -26,6 +26,7 @@ from mlse.formats.header_search import (
 from mlse.formats.notes import Notes
 from mlse.formats.numbers import Block
 from mlse.formats.read_options import ReadOptions
+from mlse.formats.seconds_mark import PARQUET_MARK
 from mlse.formats.table_limits import check_columns, check_expansion, check_whole
 
 _FLOAT = pa.float64().id
@@ -65,6 +66,8 @@ class Parquet:
             raise TableError(why.removeprefix("row 1: "))
         header = Header([names], [0], 0, time, names_channel(names))
         self.columns = plan_columns(header, rows[1:], notes, "the header")
+        if time < len(fields := self._schema):
+            self.columns.in_seconds = fields.field(time).metadata == PARQUET_MARK
         self.mark = DecimalMark(options.decimal, "")
 
     def blocks(self, *, as_text: bool = False) -> Iterator[Block]:
@@ -115,7 +118,7 @@ class Parquet:
         size = max(stored, 8 * metadata.num_rows * metadata.num_columns)
         check_expansion("Parquet", self._packed, size)
         check_whole(0 if self._size else size)
-        schema = found.schema_arrow
+        schema = self._schema = found.schema_arrow
         # Left coded, one long word that fills a million rows can be measured before it is copied.
         ids = {kind.id for kind in _TEXT}
         words = [field.name for field in schema if field.type.id in ids]

@@ -7,45 +7,10 @@ from functools import cached_property
 
 from mlse.core.channels import parse_column
 from mlse.core.recording import Quantity, Signal
+from mlse.formats.units import QUANTITY_OF, unit_of
 
-_SPELLINGS = {
-    "V": "volt volts",
-    "kV": "kilovolts",
-    "A": "amp amps ampere amperes",
-    "kA": "",
-    "pu": "p.u. p.u perunit",
-    "deg": "degs degree degrees ° º",
-    "rad": "rads radian radians",
-    "Hz": "hertz",
-    "mHz": "",
-    "Hz/s": "hz/sec hzps",
-    "s": "sec secs second seconds",
-    "ms": "msec millis millisecond milliseconds",
-    "us": "µs μs usec microsecond microseconds",
-    "ns": "nsec nanosecond nanoseconds",
-    "min": "mins minute minutes",
-    "h": "hr hrs hour hours",
-    "W": "watt watts",
-    "var": "vars",
-    "Mvar": "mvars",
-    "kWh": "kwh/hh",
-    **dict.fromkeys(("kW", "MW", "GW", "kvar", "kVA", "MVA", "MWs", "%"), ""),
-    **dict.fromkeys(("Wh", "MWh", "varh", "kvarh", "Mvarh"), ""),
-}
-_UNITS = {word: unit for unit, more in _SPELLINGS.items() for word in (unit.lower(), *more.split())}
-_MEASURES = {
-    Quantity.FREQUENCY: ("Hz", "mHz"),
-    Quantity.ROCOF: ("Hz/s",),
-    Quantity.VOLTAGE: ("V", "kV"),
-    Quantity.CURRENT: ("A", "kA"),
-    Quantity.ACTIVE_POWER: ("W", "kW", "MW", "GW"),
-    Quantity.REACTIVE_POWER: ("var", "kvar", "Mvar"),
-    Quantity.ENERGY: ("Wh", "kWh", "MWh"),
-    Quantity.REACTIVE_ENERGY: ("varh", "kvarh", "Mvarh"),
-}
-_BY_UNIT = {unit: quantity for quantity, units in _MEASURES.items() for unit in units}
-_ANGLES = {Quantity.VOLTAGE: Quantity.VOLTAGE_ANGLE, Quantity.CURRENT: Quantity.CURRENT_ANGLE}
-_PHASORS = {**{q: q for q in _ANGLES}, **{angle: q for q, angle in _ANGLES.items()}}
+ANGLE_OF = {Quantity.VOLTAGE: Quantity.VOLTAGE_ANGLE, Quantity.CURRENT: Quantity.CURRENT_ANGLE}
+_PHASORS = {**{q: q for q in ANGLE_OF}, **{angle: q for q, angle in ANGLE_OF.items()}}
 
 _WORDS = {
     Quantity.FREQUENCY: "f fq freq frequency",
@@ -75,12 +40,6 @@ _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _LAST_WORD = re.compile(r"(?:^|\s+in\s+|\s*[,_.:]\s*|\s+/?\s*)([^\s,_.:]+)$")
 _LABELLED = re.compile(r"(|.*[ :._])([VI][ABC012][A-Z0-9]*)[ :._]+((?i:mag|magnitude|ang|angle))")
 _EDGES = " \t_.:,;/-"
-
-
-def unit_of(text: str) -> str:
-    """The usual spelling of a cell that is nothing but a unit; else empty."""
-    bare = text.strip().strip("()[]{}").replace(" ", "")
-    return bare if bare in ("mW", "mV", "mA") else _UNITS.get(bare.lower(), "")
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -124,9 +83,9 @@ def signal_of(name: str, unit: str = "", point: str = "") -> Signal:
         own = text
     else:
         own = text[: tokens[start].start()] if start else text[tokens[end - 1].end() :]
-    quantity = _BY_UNIT.get(unit, said if unit in ("", "pu", "deg", "rad") else None)
-    if unit in ("deg", "rad") or (is_angle and unit not in _BY_UNIT):
-        quantity = _ANGLES.get(said) if said else None
+    quantity = QUANTITY_OF.get(unit, said if unit in ("", "pu", "deg", "rad") else None)
+    if unit in ("deg", "rad") or (is_angle and unit not in QUANTITY_OF):
+        quantity = ANGLE_OF.get(said) if said else None
     elif not unit and start == end - 1 and len(words[start]) == 1 and own.strip(_EDGES):
         quantity = quantity if words[start] in "fvpq" else None
     if _NOT_THE_QUANTITY.intersection(words[:start] + words[end:]) or (
@@ -148,20 +107,20 @@ def paired(signals: Mapping[str, Signal]) -> dict[str, Signal]:
     signals = {name: _beside_magnitude(name, signals) for name in signals}
     magnitudes: dict[str, list[Signal]] = {}
     for signal in signals.values():
-        if signal.quantity in _ANGLES:
+        if signal.quantity in ANGLE_OF:
             magnitudes.setdefault(signal.point, []).append(signal)
-    angled = {s.phasor for s in signals.values() if s.quantity in _ANGLES.values()}
+    angled = {s.phasor for s in signals.values() if s.quantity in ANGLE_OF.values()}
     for name, signal in signals.items():
         # A bare "Angle" belongs to its point's only magnitude.
         only, *more = magnitudes.get(signal.point, [Signal()])
         bare = signal.quantity is None and signal.unit in ("deg", "rad") and not more
         if (
             bare
-            and only.quantity in _ANGLES
+            and only.quantity in ANGLE_OF
             and only.phasor not in angled
             and _is_bare_angle(name, signal)
         ):
-            signals[name] = replace(only, quantity=_ANGLES[only.quantity], unit=signal.unit)
+            signals[name] = replace(only, quantity=ANGLE_OF[only.quantity], unit=signal.unit)
     found: dict[str, Signal] = {}
     sharing: dict[tuple[str, Quantity | None], int] = {}
     for signal in signals.values():
@@ -186,8 +145,8 @@ def _beside_magnitude(name: str, signals: Mapping[str, Signal]) -> Signal:
     """With no unit, VA is an angle if the same name with VM is there too."""
     signal = signals[name]
     magnitude = signals.get(name[:-1] + {"A": "M", "a": "m"}.get(name[-1:], "?"), Signal())
-    if signal.quantity is None and not signal.unit and magnitude.quantity in _ANGLES:
-        return replace(magnitude, quantity=_ANGLES[magnitude.quantity], unit="")
+    if signal.quantity is None and not signal.unit and magnitude.quantity in ANGLE_OF:
+        return replace(magnitude, quantity=ANGLE_OF[magnitude.quantity], unit="")
     return signal
 
 

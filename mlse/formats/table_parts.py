@@ -10,7 +10,7 @@ import gzip
 import itertools
 import tempfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
@@ -33,6 +33,7 @@ from mlse.formats.delimited import NO_ROWS, Delimited
 from mlse.formats.dropouts import without_dropouts
 from mlse.formats.local_time import GIVE_ZONE
 from mlse.formats.long_tables import LongForm
+from mlse.formats.newest_first import turned
 from mlse.formats.notes import Notes
 from mlse.formats.numbers import Block, Cells, Converter
 from mlse.formats.parquet_reading import Parquet
@@ -58,6 +59,8 @@ _FOREIGN = {
     b"\xfd7zXZ": "compressed with xz",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
 }
+
+_Tables = Iterator[tuple[pd.DataFrame, Mapping[str, Signal]]]
 
 
 class Source(Protocol):
@@ -144,32 +147,60 @@ def _open(
     return Delimited(lambda: text_chunks(path, size), options, notes), "table"
 
 
-def _tables(
-    source: Source, options: ReadOptions, notes: Notes, size: int | None
-) -> Iterator[tuple[pd.DataFrame, Mapping[str, Signal]]]:
+def _tables(source: Source, options: ReadOptions, notes: Notes, size: int | None) -> _Tables:
     columns = source.columns
     converter = Converter(columns, source.word, source.mark, lambda: source.blocks(as_text=True))
     if source.sample is not None:
-        converter.learn(source.sample)
+        converter.learn(source.sample, notes)
     whole: list[Cells] = []
 
     def survey() -> Iterator[Cells]:
         return iter(whole) if whole else (converter.cells(b, Notes()) for b in source.blocks())
 
-    timeline = Timeline(columns, options, notes, survey, getattr(source, "excel_zero", 25_569))
-
-    def timed() -> Iterator[tuple[Cells, NDArray[Any]]]:
+    def pieces() -> Iterator[Cells]:
         for block in source.blocks():
             cells = converter.cells(block, notes)
             del block
             if size is None:
                 whole.append(cells)
-            yield cells, timeline.times(cells)
+            yield cells
 
+    zero = getattr(source, "excel_zero", 25_569)
+    timeline = Timeline(columns, options, notes, survey, zero)
+    tables = _in_order(pieces(), timeline, source, notes, size)
+    try:
+        # A piece of a very wide table may be one row, which shows no order.
+        opening = list(itertools.islice(tables, 2))
+    except OrderError:
+        if not timeline.is_newest_first():
+            raise
+    else:
+        while opening:
+            yield opening.pop(0)
+        yield from tables
+        return
+    whole.clear()
+    notes.forget_counts()
+    notes.say("The rows run from the newest to the oldest, and are read from the last.")
+    with turned(pieces()) as rows:
+        timeline = Timeline(columns, options, notes, rows.__iter__, zero, is_turned=True)
+        try:
+            yield from _in_order(rows, timeline, source, notes, size)
+        except OrderError as error:
+            raise TableError(
+                f"read from its last row, since it begins newest first: {error}"
+            ) from None
+
+
+def _in_order(
+    pieces: Iterable[Cells], timeline: Timeline, source: Source, notes: Notes, size: int | None
+) -> _Tables:
+    columns = source.columns
+    timed = ((cells, timeline.times(cells)) for cells in pieces)
     try:
         if columns.tag is None:
             before: NDArray[Any] | None = None
-            for cells, time in timed():
+            for cells, time in timed:
                 if before is not None:
                     check_order(np.concatenate([before, time[:1]]), lambda _, c=cells: c.place(0))  # type: ignore[misc]
                 before = time[-1:].copy()
@@ -179,7 +210,7 @@ def _tables(
                 )
             return
         long = LongForm(columns, notes, source.word)
-        readings = itertools.starmap(long.readings, timed())
+        readings = itertools.starmap(long.readings, timed)
         opening = list(itertools.islice(readings, 2))
         if size is None or (len(opening) < 2 and long.fit(opening, size)):
             tables: Iterator[pd.DataFrame] = map(long.whole, opening)
@@ -192,7 +223,7 @@ def _tables(
     except OrderError as error:
         if not timeline.assumes_utc:
             raise
-        raise TableError(
+        raise OrderError(
             f"{error} If these are local times in the hour that daylight saving repeats, "
             f"keep the rows as they are and give {GIVE_ZONE}."
         ) from None
@@ -200,7 +231,7 @@ def _tables(
 
 def _wide(cells: Cells, time: NDArray[Any], columns: Columns) -> pd.DataFrame:
     check_order(time, cells.place)
-    spent = (columns.time, columns.date, columns.fraction)
+    spent = columns.time_parts
     others = {
         at: _series(array)
         for at, array in cells.others.items()

@@ -13,13 +13,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mlse.core.arrays import Floats
+from mlse.core.channels import TIME
 from mlse.core.errors import OutputError, TableError
 from mlse.core.layout import is_float
 from mlse.core.stacking import float_block
-from mlse.core.tables import as_table
+from mlse.core.tables import as_table, times
 from mlse.formats.atomic import atomic_file
 from mlse.formats.outputs import check_output_file
 from mlse.formats.parquet import parquet_writer
+from mlse.formats.seconds_mark import first_time_text, may_be_serial_day
 
 SUFFIXES = (".csv", ".csv.gz", ".parquet")
 FORMULA = "'*[-=+@]"
@@ -95,6 +97,15 @@ def _csv_writer(put: Callable[[bytes], object]) -> Write:
         if not begun:
             put(_lines(_text(list(map(str, table.columns.tolist()))), table.shape[1]))
             begun = True
+            if (
+                len(table)
+                and (time := times(table)).dtype.kind == "f"
+                and may_be_serial_day(time[0])
+            ):
+                cells = _cells(table.iloc[:1]).to_pylist()
+                cells[table.columns.tolist().index(TIME)] = first_time_text(float(time[0]))
+                put(_lines(pa.array(cells, pa.string()), len(cells)))
+                table = table.iloc[1:]
         step = _CELLS_AT_ONCE // table.shape[1] + 1
         for start in range(0, len(table), step):
             put(_lines(_cells(table.iloc[start : start + step]), table.shape[1]))

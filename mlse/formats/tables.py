@@ -17,8 +17,10 @@ from mlse.formats.table_parts import PARQUET, ZIP, text_chunks
 from mlse.formats.table_writing import SUFFIXES, table_writer, write_csv, write_table
 
 __all__ = [
+    "DRAFT_A_MAP",
     "SUFFIXES",
     "blaming",
+    "check_has_channels",
     "looks_like_table",
     "read_table",
     "table_in",
@@ -26,6 +28,10 @@ __all__ = [
     "write_csv",
     "write_table",
 ]
+
+DRAFT_A_MAP = (
+    "draft a map with 'mlse inspect FILE --channels-out MAP', edit it, and give it as --channels"
+)
 
 
 def read_table(path: str | Path) -> pd.DataFrame:
@@ -36,21 +42,20 @@ def read_table(path: str | Path) -> pd.DataFrame:
 
 def table_in(path: Path, options: ReadOptions | None = None) -> pd.DataFrame:
     """As ``read_table``, with errors that do not name the file."""
-    return _with_channels(read_recording(path, options or ReadOptions()).table)
+    table = read_recording(path, options or ReadOptions()).table
+    check_has_channels(table)
+    return table
 
 
-def _with_channels(table: pd.DataFrame) -> pd.DataFrame:
-    """A recording's table, if any of its columns is one of our channels."""
+def check_has_channels(table: pd.DataFrame) -> None:
     layout = layout_of(table.columns)
-    if layout.has_channels:
-        return table
-    why = next(filter(None, map(why_no_channel, layout.names)), None)
-    raise TableError(
-        f"none of {listing(name[:60] for name in layout.names)} is a channel. "
-        + (f"{why} " if why else "Channels are named like gen.1.vm_pu, with the unit in the name. ")
-        + "For other names, draft a map with 'mlse inspect FILE --channels-out MAP', and pass it "
-        "with --channels."
-    )
+    if not layout.has_channels:
+        why = next(filter(None, map(why_no_channel, layout.names)), None)
+        raise TableError(
+            f"none of {listing((name[:60] for name in layout.names), 6)} is a channel. "
+            f"{why or 'Channels are named like gen.1.vm_pu, with the unit in the name.'} "
+            f"For other names, {DRAFT_A_MAP}."
+        )
 
 
 def looks_like_table(path: Path) -> bool:

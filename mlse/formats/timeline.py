@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.cells import MOST_SECONDS, first, is_missing, matches, text_floats
+from mlse.core.channels import TIME
 from mlse.core.errors import TableError
 from mlse.core.stamps import (
     DAY,
@@ -28,39 +29,29 @@ from mlse.core.stamps import (
     typed_stamps,
 )
 from mlse.formats.columns import Columns
-from mlse.formats.header_search import CLOCK, DATE_NAMES, name_key, split_bracket
+from mlse.formats.header_search import CLOCK, split_bracket
 from mlse.formats.local_time import LocalTime, Wall
+from mlse.formats.newest_first import is_newest_first
 from mlse.formats.notes import Notes
 from mlse.formats.numbers import Cells
 from mlse.formats.read_options import ReadOptions, option, zone_named
-from mlse.formats.signals import split_unit, unit_of
+from mlse.formats.time_fields import MIDNIGHT, ZONE, joined_fields
+from mlse.formats.time_units import NANOSECONDS, counted_unit, time_base
 
-_NANOSECONDS = {
-    "h": 3600 * SECOND,
-    "min": 60 * SECOND,
-    "s": SECOND,
-    "ms": 10**6,
-    "us": 1000,
-    "ns": 1,
-}
-_RECENT_S = (6e8, 4.1e9)
-"""The years 1989 to 2099 in Unix time."""
-_RECENT_DAYS = (32_000, 73_000)
-"""About the same years as a spreadsheet's serial days."""
-_USUAL_STEPS_S = np.array([10, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600])
-_TIME_BASES = (10**3, 10**6, 2**24 - 1, 10**9)
 _COMPACT = re.compile(
     r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d(?:\.\d+)?)?)?"
 )
 _DURATION = re.compile(r"[0-9]{1,4} days [0-2][0-9]:[0-5][0-9]:[0-5][0-9](?:\.[0-9]{1,9})?")
 """As pandas writes one."""
 _SPELLED = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
-_UNIT_OPTION = option("time_unit", "s, ms, us, ns or excel")
 _STEPS_SEEN = 200
 
 
 class Timeline:
-    """``survey`` gives the whole file's cells once more, for what one piece cannot settle."""
+    """``survey`` gives the whole file's cells once more, for what one piece cannot settle.
+
+    If ``is_turned``, the rows come from the file's last to its first.
+    """
 
     def __init__(
         self,
@@ -69,6 +60,7 @@ class Timeline:
         notes: Notes,
         survey: Callable[[], Iterator[Cells]],
         excel_zero: int = 25_569,
+        is_turned: bool = False,
     ) -> None:
         self._columns, self._options, self._notes, self._survey = columns, options, notes, survey
         self._excel_zero = excel_zero
@@ -76,10 +68,13 @@ class Timeline:
         self._unit: str | None = None
         self._is_epoch = False
         self._base: float | None = None
+        self._cycle_s = 0
+        """After which times with no date start again."""
+        self._before: tuple[float, int] | None = None
         self._first_zoned: tuple[bool, str] | None = None
         self._zone = zone_named(options.timezone) if options.timezone else self._zone_in_header()
         self._local = LocalTime(
-            self._zone, options.repeated_hour, notes, lambda: map(self._wall, survey())
+            self._zone, options.repeated_hour, notes, lambda: map(self._wall, survey()), is_turned
         )
 
     @property
@@ -92,17 +87,35 @@ class Timeline:
         if not isinstance(found, Stamps):
             if self._options.timezone:
                 self._notes.say("The time is in seconds, so the time zone has no effect.")
-            return found
+            return self._unwrapped(found) if self._cycle_s and self._columns.tag is None else found
         if self._zone is None:
             self._check_zones_alike(found, cells)
         ns = found.ns if found.zoned.all() else self._local.to_utc(self._wall(cells, found))
         return ns.view("datetime64[ns]")
 
+    def is_newest_first(self) -> bool:
+        def counts(cells: Cells) -> NDArray[Any]:
+            return found.ns if isinstance(found := self._read(cells), Stamps) else found
+
+        return is_newest_first((counts(cells), self._tags(cells)) for cells in self._survey())
+
+    def _tags(self, cells: Cells) -> pa.Array | None:
+        return None if self._columns.tag is None else cells.others[self._columns.tag]
+
+    def _unwrapped(self, seconds: Floats) -> Floats:
+        last, cycles = self._before or (seconds[0], 0)
+        counts = cycles + np.cumsum(np.diff(seconds, prepend=last) <= -23 / 24 * self._cycle_s)
+        self._before = float(seconds[-1]), int(counts[-1])
+        if counts[-1]:
+            span = "day" if self._cycle_s > 3600 else "hour"
+            self._notes.say(f"Where the clock starts again, the next {span} is taken to begin.")
+        unwrapped: Floats = seconds + self._cycle_s * counts
+        return unwrapped
+
     def _wall(self, cells: Cells, stamps: Stamps | None = None) -> Wall:
         found = stamps or self._read(cells)
         assert isinstance(found, Stamps)
-        tags = None if self._columns.tag is None else cells.others[self._columns.tag]
-        return Wall(found.ns, ~found.zoned, tags, cells.lines, cells.place)
+        return Wall(found.ns, ~found.zoned, self._tags(cells), cells.lines, cells.place)
 
     def _read(self, cells: Cells) -> Floats | Stamps:
         columns = self._columns
@@ -110,7 +123,9 @@ class Timeline:
         if column.null_count:
             self._check(column.is_valid().to_numpy(zero_copy_only=False), cells, column)
         found: Floats | Stamps
-        if pa.types.is_duration(kind):
+        if columns.fields:
+            found = self._parsed(cells)
+        elif pa.types.is_duration(kind):
             found = column.to_numpy() / np.timedelta64(1, "s")
         elif pa.types.is_timestamp(kind) or pa.types.is_date(kind):
             try:
@@ -128,22 +143,36 @@ class Timeline:
         elif columns.date is None and CLOCK.fullmatch(columns.first_time):
             found = self._since_midnight(self._text(cells), cells)
         else:
-            text = self._text(cells)
-            found = parse_stamps(text, lambda dates: self._date_order(dates, cells), self._zone)
-            self._check(found.valid, cells, text)
+            found = self._parsed(cells)
         return found if columns.fraction is None else self._with_fraction(found, cells)
 
+    def _parsed(self, cells: Cells) -> Stamps:
+        text = self._text(cells)
+        found = parse_stamps(text, lambda dates: self._date_order(dates, cells), self._zone)
+        self._check(found.valid, cells, text)
+        return found
+
     def _is_compact(self) -> bool:
+        if self._columns.in_seconds:
+            return False
         written = self._columns.first_time
         dated = len(written) > 8 or "dat" in self._columns.time_words[0].lower()
         return dated and self._options.time_unit is None and bool(_COMPACT.fullmatch(written))
 
     def _text(self, cells: Cells) -> pa.Array:
+        fields = {name: _as_text(cells.others[at]) for name, at in self._columns.fields.items()}
+        zones = fields.pop(ZONE, None)
+        text = joined_fields(fields) if fields else self._dated(cells)
+        if zones is None:
+            return text
+        return pc.binary_join_element_wise(text, zones, pa.scalar(" ", text.type))
+
+    def _dated(self, cells: Cells) -> pa.Array:
         text = _as_text(cells.others[self._columns.time])
         if self._columns.date is None:
             return text
         dates = _as_text(cells.others[self._columns.date])
-        dates = pc.replace_substring_regex(dates, r"[T ]0?0:00(?::00(?:\.0+)?)?$", "")
+        dates = pc.replace_substring_regex(dates, MIDNIGHT, "")
         # With its time missing, a date would pass for midnight.
         self._check(matches(text, r"(?s)\d{1,2}:\d\d.*"), cells, text)
         return pc.binary_join_element_wise(dates, text, pa.scalar(" ", text.type))
@@ -158,7 +187,9 @@ class Timeline:
             )
         cause = "is not a valid time"
         remedy = "Write every time alike, as seconds or like 2024-03-01T12:00:00.020Z"
-        if not re.search(r"\d", written):
+        if written in self._columns.time_words:
+            cause, remedy = "begins a table with other columns", "Save each table in its own file"
+        elif not re.search(r"\d", written):
             remedy = "Delete the row if it is a total or a footer"
         elif (name := re.search(r":\d\d.* ([A-Z]{3,4})$", written)) and offset_of(name[1]) is None:
             cause, remedy = "names no single time zone", f"Give {option('timezone', 'ZONE')}"
@@ -197,7 +228,7 @@ class Timeline:
         short = re.fullmatch(r"\d+:\d\d[.,]\d+", self._columns.first_time)
         ns, valid = clock_times(pc.utf8_replace_slice(text, 0, 0, "0:") if short else text)
         self._check(valid, cells, text)
-        since = "the hour" if short else "midnight"
+        since, self._cycle_s = ("the hour", 3600) if short else ("midnight", 86_400)
         self._notes.say(f"The times have no date, and are read as seconds since {since}.")
         return ns / SECOND
 
@@ -208,16 +239,16 @@ class Timeline:
             return self._serial(days + values, cells, column)
         if self._unit is None:
             given = self._options.time_unit if self._columns.fraction is None else "s"
-            self._unit = given or self._unit_of(float(values[0]), cells)
+            self._unit = given or self._unit_of(values[:_STEPS_SEEN], cells)
             if self._unit == "excel":
                 self._is_epoch = values[0] >= 366
             else:
-                self._is_epoch = self._unit != "s" and values[0] * _NANOSECONDS[self._unit] >= 1e17
+                self._is_epoch = self._unit != "s" and values[0] * NANOSECONDS[self._unit] >= 1e17
         if self._unit == "excel":
             if self._is_epoch:
                 return self._serial(values, cells, column)
             return np.rint(values * 86_400e3) / 1e3
-        scale = _NANOSECONDS[self._unit]
+        scale = NANOSECONDS[self._unit]
         if not self._is_epoch:
             seconds = values / (SECOND // scale) if scale <= SECOND else values * (scale // SECOND)
             self._check(np.abs(seconds) < MOST_SECONDS, cells, column)
@@ -240,53 +271,19 @@ class Timeline:
         ns = np.rint((days - self._excel_zero) * (DAY // 10**6)).astype(np.int64) * 10**6
         return Stamps(ns, np.zeros(len(ns), np.bool_), np.ones(len(ns), np.bool_))
 
-    def _unit_of(self, start: float, cells: Cells) -> str:
-        """What plain numbers count, from the header or else from their size and steps."""
-        name, *below = self._columns.time_words
-        for unit in (split_unit(name)[1], *map(unit_of, below)):
-            if unit in _NANOSECONDS:
-                if unit != "s":
-                    self._notes.say(f"The time counts {unit}, as its header says.")
-                return unit
-        where = f"{cells.place(0)}, column 'time': {self._columns.first_time[:40]}"
-        if start >= MOST_SECONDS:
-            for unit in ("ms", "us", "ns"):
-                if _RECENT_S[0] < start * _NANOSECONDS[unit] / SECOND < _RECENT_S[1]:
-                    self._notes.say(f"The time is read as {unit} since 1970, from its size.")
-                    return unit
-            raise TableError(f"{where} is too large to be seconds. Give {_UNIT_OPTION}.")
-        is_dated = name_key(name) in DATE_NAMES or bool(
-            re.search("date|excel|serial", name.lower())
-        )
-        if not _RECENT_DAYS[0] < start < _RECENT_DAYS[1]:
-            if is_dated and start < _RECENT_S[0]:
-                raise TableError(
-                    f"{where} is no date. Put the whole time in one column, or say what this one "
-                    f"counts with {_UNIT_OPTION}."
-                )
+    def _unit_of(self, opening: Floats, cells: Cells) -> str:
+        columns = self._columns
+        if columns.in_seconds:
             return "s"
-        steps = np.diff(self._first_counts())
-        step = float(np.quantile(steps, 0.5, method="lower")) if len(steps) else start % 1 or 1
-        as_rate = len(steps) > 0 and abs(1 / step - round(1 / step)) < 0.02
-        as_seconds = step >= 1 or as_rate or abs(step * 1e3 - round(step * 1e3)) < 1e-3
-        usual = step < 1e-4 or np.abs(step * 86_400 / _USUAL_STEPS_S - 1).min() < 0.005
-        minutes = abs(step * 1440 - round(step * 1440)) < 2e-4 and not as_seconds
-        if is_dated or (len(steps) and (usual or minutes)):
-            self._notes.say(
-                "The time is read as a spreadsheet's serial days, from its size and steps. "
-                f"If it is seconds, give {option('time_unit', 's')}."
-            )
-            return "excel"
-        if not as_seconds:
-            raise TableError(
-                f"{where} could be seconds or a spreadsheet's serial day. "
-                f"Give {option('time_unit', 's or excel')}."
-            )
-        self._notes.say(
-            "The time is read as seconds. If it is a spreadsheet's serial days, give "
-            f"{option('time_unit', 'excel')}."
+        return counted_unit(
+            columns.time_words,
+            columns.first_time,
+            opening,
+            self._first_counts,
+            is_ours=columns.time_words == [TIME] and bool(columns.ours.any()),
+            where=cells.place(0),
+            notes=self._notes,
         )
-        return "s"
 
     def _first_counts(self) -> Floats:
         """The first distinct times, sorted. In the long form many rows share each."""
@@ -323,28 +320,14 @@ class Timeline:
     def _time_base(self, name: str) -> float:
         assert self._columns.fraction is not None
         unit = self._options.time_unit or self._columns.fraction_unit
-        if unit in _NANOSECONDS:
-            return SECOND / _NANOSECONDS[unit]
+        if unit in NANOSECONDS:
+            return SECOND / NANOSECONDS[unit]
         counts = np.empty(0)
         for piece in self._survey():
             counts = np.append(counts, self._floats(piece.others[self._columns.fraction], piece))
             if len(counts) > 100_000:
                 break
-        if counts.max() < 1:
-            return 1
-        steps = np.diff(counts)
-        if (steps > 0).any() and (steps < 0).any():
-            # Where the count starts again, one step has passed.
-            base = float(np.median(steps[steps > 0]) - np.median(steps[steps < 0]))
-            for known in _TIME_BASES:
-                if abs(base / known - 1) < 0.002:
-                    return known
-            if np.median(steps[steps > 0]) == 1 and base == counts.max() + 1:
-                return base
-        raise TableError(
-            f"the rows do not show how many counts of {name!r} make a second. "
-            f"Give {option('time_unit', 'ms, us or ns')}."
-        )
+        return time_base(counts, name)
 
     def _zone_in_header(self) -> tzinfo | None:
         for cell in self._columns.time_words:

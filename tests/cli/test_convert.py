@@ -67,10 +67,11 @@ def test_a_draft_overwrites_nothing(command_line, export):
     assert "also an input" in command_line("convert export.csv --out export.csv")[2]
 
 
-def test_a_header_that_says_too_little_asks_for_a_map(command_line, meters):
+def test_a_header_that_says_too_little_keeps_its_names(command_line, meters):
     status, _, err = command_line("convert meters.csv --date-order dmy --out a.csv")
-    assert (status, Path("a.csv").exists()) == (2, False)
+    assert (status, list(pd.read_csv("a.csv"))) == (0, ["time", "House 1", "House 2", "Shop"])
     assert "--channels-out" in err
+    assert "3 rows of 0 channels and 3 other columns" in err
     with pytest.raises(mlse.Error, match="--channels-out"):
         mlse.read_table("meters.csv", date_order="dmy")
     command_line("inspect meters.csv --date-order dmy --channels-out draft.toml")
@@ -117,4 +118,28 @@ def test_a_dyr_file_is_described_and_takes_no_map(command_line):
     status, out, _ = command_line("inspect a.dyr")
     assert status == 0
     assert re.search(r"2: 1-1, 2-1\nmodels +GENCLS: 2\n +TGOV1: 1", out)
+    assert "line 3: TGOV1 of 2-1: it has 1 values" in out
     assert "are for a recording" in command_line("inspect a.dyr --channels-out map.toml")[2]
+
+
+def test_a_dyr_file_tells_what_would_be_simulated(command_line):
+    values = "6 .05 1 .05 4.5 0 1.8 1.7 .3 .55 .25 .2 0 0"
+    Path("a.dyr").write_text(f"1 'GENROE' 1 {values} /\n1 'MAXEX2' 1 0 /\n")
+    out = command_line("inspect a.dyr")[1]
+    for fact in ("4.5 s (1-1)", "GENROE is simulated as GENROU", "MAXEX2 is left out"):
+        assert fact in out
+
+
+def test_columns_under_their_own_names_keep_their_units_and_are_filtered(command_line):
+    rows = (f"{n},{100 + 10 * (-1) ** n},5" for n in range(200))
+    Path("a.csv").write_text("\n".join(["time,=Load,Count", "s,MW,", *rows, ""]))
+    status, out, err = command_line("convert a.csv --rate 1/4")
+    table = pd.read_csv(io.StringIO(out))
+    assert (status, list(table)) == (0, ["time", "'=Load (MW)", "Count"])
+    np.testing.assert_allclose(table.iloc[10:40, 1], 100, atol=0.05)
+    assert "neither filtered nor summed: Count." in err
+
+
+def test_a_name_cannot_steer_the_terminal(command_line):
+    Path("a.csv").write_text("time,\x1b[2J\n0,1\n")
+    assert "\x1b" not in command_line("estimate wls a.csv --grid case9")[2]

@@ -121,3 +121,19 @@ def test_a_quoted_cell_may_span_pieces_and_notes_count_the_whole_file(tmp_path):
     pd.testing.assert_frame_equal(whole(path)[0], recording.table)
     assert [note for part in parts for note in part.notes] == list(recording.notes)
     assert "missing: 300," in recording.notes[0]
+
+
+@pytest.mark.parametrize("form", ["wide", "long", "parquet"])
+def test_newest_first_reads_the_same_whole_or_in_parts(form, tmp_path):
+    table = TABLE.assign(remark=[f"r{n}" for n in range(len(TABLE))])
+    path, saved = tmp_path / "saved", table[::-1]
+    if form == "long":
+        table, saved = TABLE, TABLE[::-1].melt("time", var_name="channel")
+    getattr(saved, "to_parquet" if form == "parquet" else "to_csv")(path, index=False)
+    pd.testing.assert_frame_equal(whole(path)[0], table)
+    pd.testing.assert_frame_equal(read_recording(path, ReadOptions()).table, table)
+
+
+def test_what_is_read_twice_is_counted_once(tmp_path):
+    (path := tmp_path / "a.csv").write_text("time,bus.1.f_hz\n3,Bad\n2,60\n1,60\n")
+    assert "missing: 1," in read_recording(path, ReadOptions()).notes[-1]

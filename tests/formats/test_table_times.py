@@ -82,7 +82,7 @@ def test_the_time_may_take_two_columns(read):
     start = read("2026-03-25;13:00;13:14", name="DATE;START TIME;END TIME")
     assert times(start) == [MOMENT.floor("h")]
     with pytest.raises(TableError, match="25 is no date"):
-        read("2026;3;25", name="Year;Month;Day")
+        read("3;25", name="Month;Day")
     assert times(read("46106;0.545220138889", name="Date;Time")) == [MOMENT]
     assert times(read("1774443907;0.02", name="SOC;FRACSEC")) == [MOMENT]
     for base in (10**6, 2**24 - 1):
@@ -167,3 +167,64 @@ def test_a_zone_may_come_from_the_header_or_an_offset(read):
     assert times(read("2026-03-25 21:05:07.02 CST", timezone="Asia/Shanghai")) == [MOMENT]
     with pytest.raises(SettingsError, match="Europe/Paris"):
         resolve(ReadOptions, {"timezone": "Paris"}, "options")
+
+
+@pytest.mark.parametrize(
+    ("name", "row"),
+    [
+        ("Year;Month;Day;Hour;Minute;Second", "2026;3;25;13;5;7,02"),
+        ("Seconds;Min;Hour;Day;Month;Year", "7.02;5.0;13.0;25.0;Mar;2026.0"),
+        ("Year;Month;Day;Time", "2026;03;25;1:05:07.02 PM"),
+        ("Date;Hour;Minute;Second;ms", "25/03/2026;13;05;07;20"),
+        ("Time Stamp;Time Zone", "03/25/2026 09:05:07.02;EDT"),
+        ("Date;Time;TZ", "03/25/2026;09:05:07.02;-04:00"),
+        ("time", "'2026-03-25 13:05:07.02"),
+        ("time", '="2026-03-25 13:05:07.02"'),
+    ],
+)
+def test_a_stamp_may_be_spread_over_columns(read, name, row):
+    recording = read(row, name=name)
+    assert times(recording) == [MOMENT]
+    assert list(recording.table) == ["time", "x"]
+
+
+def test_hours_count_from_midnight(read):
+    hours = [pd.Timestamp("2026-03-25 01:00Z"), pd.Timestamp("2026-03-26 00:00Z")]
+    assert times(read("3/25/2026;1", "3/25/2026;24", name="Date;Hour Ending")) == hours
+    assert times(read("2026;3;25;1", "2026;3;26;0", name="Year;Month;Day;Hour")) == hours
+    for broken in ("2026;3;25;", "2026;3;25;25", "2026;2;30;2"):
+        with pytest.raises(TableError, match="line 3"):
+            read("2026;1;25;1", broken, name="Year;Month;Day;Hour")
+
+
+@pytest.mark.parametrize("time", ["0.5", "2026-03-25 13:05"])
+def test_a_calendar_beside_a_whole_time_is_data(read, time):
+    assert read(f"{time};2026;3;25;13", name="time;Year;Month;Day;Hour").table.shape == (1, 6)
+
+
+def test_a_clock_with_no_date_passes_midnight(read):
+    assert times(read("23:59:59", "00:00:00", "00:00:01")) == [86399, 86400, 86401]
+    assert times(read("59:59.5", "00:00.0")) == [3599.5, 3600]
+    with pytest.raises(TableError, match="backwards"):
+        read("12:59:59", "01:00:00")
+
+
+def test_a_clock_with_no_colons_is_not_taken_for_seconds(read):
+    with pytest.raises(TableError, match="HHMMSS"):
+        read(135957, 135958, 135959, 140000, 140001)
+    assert times(read(*range(0, 300, 50))) == list(range(0, 300, 50))
+
+
+def test_newest_first_passes_through_the_repeated_hour(read):
+    recording = read(*AUTUMN[::-1], **NEW_YORK)
+    assert times(recording) == HALF_HOURS
+    assert any("newest" in note for note in recording.notes)
+    with pytest.raises(TableError, match=r"newest first: line 5: time runs backwards"):
+        read(9, 8, 7, 3, 4, 2, 1)
+    with pytest.raises(TableError, match=r"^line 4: time runs backwards"):
+        read(1, 9, 2, 3, 4)
+
+
+def test_a_second_table_is_not_called_a_footer(read):
+    with pytest.raises(TableError, match="its own file"):
+        read(0, 1, "time", 2)

@@ -52,3 +52,22 @@ def test_a_users_words_stay_text_in_a_spreadsheet(tmp_path, capsys):
     assert rows[1][1] == "-1.0"
     (tmp_path / "a.csv").write_text(text)
     assert_frame_equal(read_table(tmp_path / "a.csv"), table)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize(
+    "time",
+    [
+        40_000 + np.arange(9) / 24,
+        [46_106.123456],
+        [40_000, 40_000.31234, 40_000.5551],
+        [1_905_010_100, 1_905_010_101],
+        [0, 20, 40, 100, 120],
+    ],
+)
+def test_our_seconds_never_pass_for_another_kind_of_time(time, suffix, tmp_path):
+    table = pd.DataFrame({"time": np.array(time, float), "bus.1.vm_pu": 1.0})
+    write_table(table, path := tmp_path / f"a{suffix}")
+    pd.testing.assert_frame_equal(read_table(path), table)
+    theirs = pd.read_parquet(path) if suffix == ".parquet" else pd.read_csv(path)
+    pd.testing.assert_frame_equal(theirs, table)

@@ -198,3 +198,22 @@ def test_the_bonneville_export(public):
     found = read_recording(path, ReadOptions(timezone="America/Los_Angeles"))
     assert set(found.table["time"].diff()[1:]) == {pd.Timedelta("5min")}
     assert [signal.unit for signal in found.signals.values()] == ["MW"] * 6
+
+
+def test_a_quality_is_heeded_or_told(tmp_path):
+    rows = "0,a,1,Good\n1,a,2,Comm Fail\n2,a,3,Uncertain\n"
+    (path := tmp_path / "a.csv").write_text("time,Tag,Value,Quality\n" + rows)
+    recording = read_recording(path, ReadOptions())
+    np.testing.assert_equal(recording.table["a"].to_numpy(), [1, np.nan, 3])
+    assert "'Uncertain', are used: 1" in recording.notes[-1]
+
+
+@pytest.mark.parametrize(("last", "doubts"), [("987", 1), ("0.5", 0)])
+def test_a_point_that_may_group_thousands_is_told(last, doubts, tmp_path):
+    (path := tmp_path / "a.csv").write_text(f"time;a\n0;1.234\n1;{last}\n")
+    assert len(read_recording(path, ReadOptions()).notes) == doubts
+
+
+@pytest.mark.parametrize("unit", ["mWh", "mW", "MHz"])
+def test_milli_is_not_mega(unit):
+    assert signal_of(f"x ({unit})").quantity is None

@@ -2,17 +2,15 @@
 
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-
+from mlse.api.counting import Tally
 from mlse.api.live.inbox import Inbox
 from mlse.api.live.pace import Delays, Shedder
 from mlse.api.live.stepping import Frame, Mapper, Stepper
 from mlse.core.estimator import Estimator
-from mlse.core.results import Estimate, Status, header_of, rows_of
+from mlse.core.results import Estimate, header_of, rows_of
 from mlse.formats.c37118.client import Arrival, Client
 from mlse.formats.c37118.schema import NANO, Schema
 from mlse.formats.c37118.tally import WITHHELD
@@ -27,9 +25,7 @@ _PROMPT_S = 0.1
 
 @dataclass
 class Outcome:
-    statuses: Counter[Status] = field(default_factory=Counter)
-    rejected: Counter[str] = field(default_factory=Counter)
-    has_values: bool = False
+    rows: Tally = field(default_factory=Tally)
     delays: Delays = field(default_factory=Delays)
     """From a frame's arrival until its row is flushed, or its step is done if it has none."""
     start_s: float = 0.0
@@ -123,6 +119,4 @@ def _write(estimate: Estimate, sink: LiveCsv, outcome: Outcome) -> None:
         sink.begin(header_of(estimate))
     for row in rows_of(estimate):
         sink.write(row)
-        outcome.statuses[row.status] += 1
-        outcome.rejected.update(row.rejected.split())
-        outcome.has_values = outcome.has_values or not np.isnan(row.numbers).all()
+        outcome.rows.add_row(row)

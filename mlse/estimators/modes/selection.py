@@ -6,6 +6,7 @@ from typing import NamedTuple
 from mlse.core.channels import STD, TIME, TRUE, parse_column
 from mlse.core.errors import TableError, listing
 from mlse.core.recording import Quantity, Recording, Signal
+from mlse.formats.units import AMPERES, ANGLES, HERTZ, VARS, VOLTS, WATTS
 
 _OURS = (
     (r"f_hz", "frequency", "Hz"),
@@ -18,8 +19,18 @@ _OURS = (
     (r"im_(from|to)_pu", "current", "pu"),
     (r"ia_(from|to)_deg", "current angle", "deg"),
 )
-_PREFIXED = {"V": ("kV", 1e-3), "kA": ("A", 1e3), "W": ("MW", 1e-6), "kW": ("MW", 1e-3)}
-_PREFIXED |= {"var": ("Mvar", 1e-6), "kvar": ("Mvar", 1e-3), "rad": ("deg", 57.29577951308232)}
+_SHOWN = {
+    unit: (shown, size / sizes[shown])
+    for shown, sizes in {
+        "kV": VOLTS,
+        "A": AMPERES,
+        "deg": ANGLES,
+        "Hz": HERTZ,
+        "MW": WATTS,
+        "Mvar": VARS,
+    }.items()
+    for unit, size in sizes.items()
+}
 UNKNOWN = "unknown quantity"
 
 
@@ -64,5 +75,5 @@ def _source(name: str, signal: Signal | None) -> Source | None:
         return None
     if signal is None or signal.quantity in (None, Quantity.ENERGY, Quantity.REACTIVE_ENERGY):
         return None
-    unit, factor = _PREFIXED.get(signal.unit, (signal.unit, 1.0))
+    unit, factor = _SHOWN.get(signal.unit, (signal.unit, 1.0))
     return Source(name, signal.point or name, str(signal.quantity), unit, factor)

@@ -26,8 +26,9 @@ from mlse.formats.channel_maps.schema import (
     Bases,
     parse_map,
 )
-from mlse.formats.channel_maps.units import ANGLES, ENERGIES, FACTORS, HERTZ, PER_UNIT, Kind
+from mlse.formats.channel_maps.units import Kind
 from mlse.formats.read_options import ReadOptions
+from mlse.formats.units import ANGLES, ENERGIES, FACTORS, HERTZ, PER_UNIT
 
 _MACHINE = re.compile(r"(?<![a-z])gen(erator)?(?![a-z])", re.IGNORECASE)
 _LOAD = re.compile(r"load|demand|consum", re.IGNORECASE)
@@ -208,7 +209,7 @@ class _Drafter:
         return f"{site}.{quantity}"
 
     def guesses(self) -> Iterator[str]:
-        if self._sites or self.tables:
+        if self.placed and (self._sites or self.tables):
             yield "Assumed: ids are the points' names, and a point named 'gen' is a machine."
         levels = (
             f"{' or else '.join(f'{n.base_kv:g} kV read {n.measured}' for n in found)} ({count})"

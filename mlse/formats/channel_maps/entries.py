@@ -20,7 +20,8 @@ from mlse.formats.channel_maps.gauges import (
 )
 from mlse.formats.channel_maps.rules import Check, Rule
 from mlse.formats.channel_maps.schema import Entry
-from mlse.formats.channel_maps.units import ENERGIES, FACTORS, PER_UNIT, RPM, Kind, kind_of
+from mlse.formats.channel_maps.units import Kind, kind_of
+from mlse.formats.units import ENERGIES, FACTORS, PER_UNIT, RPM
 
 # What a breaker's words are read as. No file uses these as codes of its own.
 _CLOSED, _OPEN = 2.0**900, -(2.0**900)

@@ -17,6 +17,7 @@ from mlse.formats.channel_maps.schema import (
     MapFile,
     Reading,
 )
+from mlse.formats.units import FACTORS, PER_UNIT
 
 ROOT_3 = math.sqrt(3.0)
 
@@ -143,7 +144,7 @@ def _unit_of(finder: Finder, position: int, stated: str | None, quantity: str, o
 
 def voltage_factor(unit: str, bases: Bases) -> float:
     """To per unit."""
-    if unit == units.PER_UNIT:
+    if unit == PER_UNIT:
         return 1.0
     if bases.base_kv is None:
         raise TableError(f"a voltage in {unit} needs base_kv, the nominal line-to-line voltage.")
@@ -153,12 +154,12 @@ def voltage_factor(unit: str, bases: Bases) -> float:
             f"At {bases.base_kv:g} kV the first reads about {bases.base_kv / ROOT_3:.4g} kV."
         )
     between = ROOT_3 if bases.measured == PHASE_TO_GROUND else 1.0
-    return units.FACTORS[unit] * between / bases.base_kv
+    return FACTORS[unit] * between / bases.base_kv
 
 
 def current_factor(unit: str, bases: Bases, system_mva: float | None) -> float:
     """To per unit of the system's base."""
-    if unit == units.PER_UNIT:
+    if unit == PER_UNIT:
         if bases.base_a or bases.base_mva not in (None, system_mva):
             raise TableError(
                 "a current in pu is taken to be on the system's base already. "
@@ -166,15 +167,15 @@ def current_factor(unit: str, bases: Bases, system_mva: float | None) -> float:
             )
         return 1.0
     if bases.base_a:
-        return units.FACTORS[unit] * 1e3 / bases.base_a
+        return FACTORS[unit] * 1e3 / bases.base_a
     if not (bases.base_kv and (mva := bases.base_mva or system_mva)):
         raise TableError(
             f"a current in {unit} needs base_kv, and the grid's base_mva at the map's top; "
             "or else base_a."
         )
-    return units.FACTORS[unit] * ROOT_3 * bases.base_kv / mva
+    return FACTORS[unit] * ROOT_3 * bases.base_kv / mva
 
 
 def frequency_factor(unit: str, context: Context) -> float:
     """To Hz."""
-    return context.nominal() if unit == units.PER_UNIT else units.FACTORS[unit]
+    return context.nominal() if unit == PER_UNIT else FACTORS[unit]

@@ -25,7 +25,7 @@ from mlse.formats.channel_maps.gauges import (
 )
 from mlse.formats.channel_maps.rules import Check, Rule
 from mlse.formats.channel_maps.schema import LINE_TO_LINE, PMU_READINGS, Pmu, Reading, Transformer
-from mlse.formats.channel_maps.units import FACTORS, PER_UNIT
+from mlse.formats.units import FACTORS, PER_UNIT
 
 _POSITIVE_SEQUENCE = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
 

@@ -13,12 +13,13 @@ from pydantic import (
     model_validator,
 )
 
-from mlse.core.channels import ID_PATTERN, QUANTITIES, STD, Column, parse_column
+from mlse.core.channels import ID_PATTERN, QUANTITIES, STD, TIME, Column, parse_column
 from mlse.core.errors import SettingsError, suggestion
 from mlse.core.headers import canonical, why_no_channel
 from mlse.core.settings import Settings, resolve
-from mlse.formats.channel_maps.units import FACTORS, PER_UNIT, RPM, Kind, kind_of, spelt
+from mlse.formats.channel_maps.units import Kind, kind_of, spelt
 from mlse.formats.read_options import ReadOptions
+from mlse.formats.units import FACTORS, PER_UNIT, RPM
 from mlse.formats.versions import check_version
 
 FORMAT_VERSION = 1
@@ -58,8 +59,14 @@ def _as_id(text: str) -> str:
     return text
 
 
+def _as_usable(size: float) -> float:
+    if not 1e-30 <= size < 1e30:
+        raise ValueError("write a number from 1e-30 to 1e30")
+    return size
+
+
 _Number = Annotated[float, Field(strict=True, gt=-1e30, lt=1e30)]
-_Positive = Annotated[float, Field(strict=True, gt=0, ge=1e-30, lt=1e30)]
+_Positive = Annotated[float, Field(strict=True, gt=0), AfterValidator(_as_usable)]
 _Name = Annotated[str, StringConstraints(min_length=1), BeforeValidator(_as_text)]
 _Names = Annotated[tuple[_Name, ...], BeforeValidator(_listed)]
 _Cells = Annotated[
@@ -259,6 +266,8 @@ def _is_entry(value: Mapping[str, Any]) -> bool:
 def _why_no_entry(name: str, value: Any) -> str:
     if name in MapFile.model_fields:
         return f"'{name}' is under [channels]. Move it above the first table."
+    if name == TIME:
+        return "[channels]: the time is no channel. Name its column as time_column, under [file]."
     if isinstance(value, str) and parse_column(value):
         return f"[channels]: '{name}' is not a channel. Put the channel on the left of the =."
     element = name.partition(".")[0]

@@ -1,26 +1,22 @@
-"""The units that a column may be in, and what each of our quantities can be made from."""
+"""The units that each of our quantities can be made from."""
 
-import math
 from enum import Enum
 
 from mlse.core.recording import Quantity
-
-PER_UNIT = "pu"
-RPM = "rpm"
-
-VOLTS = {"kV": 1.0, "V": 1e-3}
-AMPERES = {"kA": 1.0, "A": 1e-3}
-ANGLES = {"deg": 1.0, "rad": 180.0 / math.pi}
-HERTZ = {"Hz": 1.0, "mHz": 1e-3}
-WATTS = {"MW": 1.0, "W": 1e-6, "kW": 1e-3, "GW": 1e3}
-VARS = {"Mvar": 1.0, "var": 1e-6, "kvar": 1e-3}
-WATT_HOURS = {"MWh": 1.0, "Wh": 1e-6, "kWh": 1e-3}
-VAR_HOURS = {"Mvarh": 1.0, "varh": 1e-6, "kvarh": 1e-3}
-ENERGIES = WATT_HOURS | VAR_HOURS
-FACTORS = VOLTS | AMPERES | ANGLES | HERTZ | WATTS | VARS | ENERGIES
-"""To kV, kA, degrees, Hz, MW, Mvar, MWh or Mvarh."""
-
-_SPELLINGS = {unit.lower(): unit for unit in (*FACTORS, PER_UNIT, RPM)} | {"p.u.": PER_UNIT}
+from mlse.formats.units import (
+    AMPERES,
+    ANGLES,
+    FACTORS,
+    HERTZ,
+    PER_UNIT,
+    RPM,
+    VAR_HOURS,
+    VARS,
+    VOLTS,
+    WATT_HOURS,
+    WATTS,
+    unit_of,
+)
 
 
 class Kind(Enum):
@@ -72,7 +68,6 @@ def source_of(quantity: str) -> Quantity | None:
 
 
 def spelt(unit: str) -> str | None:
-    """A known unit in its usual spelling, whatever its letter case."""
-    unit = unit.strip()
-    # Milliwatts are not megawatts, nor megahertz millihertz.
-    return None if unit in ("mW", "mWh", "MHz") else _SPELLINGS.get(unit.lower())
+    """A unit that a map can convert, in its usual spelling."""
+    unit = unit_of(unit)
+    return unit if unit in (*FACTORS, PER_UNIT, RPM) else None

@@ -1,0 +1,31 @@
+"""How the rows of an estimate turned out, counted as they pass."""
+
+from collections import Counter
+from itertools import compress
+
+import numpy as np
+
+from mlse.core.results import Estimate, Row, Status
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.has_values = False
+        self.statuses: Counter[str] = Counter()
+        self.rejected: Counter[str] = Counter()
+        self.undetermined: dict[str, None] = {}
+        """The channels that were empty in an unobservable row. Only ``add`` finds them."""
+
+    def add(self, estimate: Estimate) -> None:
+        status, empty = estimate.status, estimate.values.isna()
+        self.has_values |= not empty.to_numpy().all()
+        self.statuses.update(status)
+        self.rejected.update(name for row in estimate.rejected for name in row.split())
+        blind = empty.to_numpy()[status.to_numpy() == Status.UNOBSERVABLE.label].any(axis=0)
+        self.undetermined |= dict.fromkeys(compress(empty.columns, blind))
+
+    def add_row(self, row: Row) -> None:
+        """For a live stream, which cannot afford pandas on every frame."""
+        self.has_values = self.has_values or not np.isnan(row.numbers).all()
+        self.statuses[row.status.label] += 1
+        self.rejected.update(row.rejected.split())
