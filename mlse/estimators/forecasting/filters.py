@@ -177,8 +177,8 @@ FILTERS: Mapping[str, Filter] = {
 }
 
 
-def jumped(readings: Readings, forecast: Gaussian) -> bool:
-    """Whether the innovations show a step in any one driver, which χ² is too blunt to see.
+def step_scores(readings: Readings, forecast: Gaussian) -> Floats:
+    """By driver: how far the innovations show a step in it alone, which χ² is too blunt to see.
 
     A step along d moves them by G d, so the test is dᵀ Gᵀ Ψ⁻¹ ν over its standard deviation.
     """
@@ -189,8 +189,8 @@ def jumped(readings: Readings, forecast: Gaussian) -> bool:
     absorbed = solve_triangular(factor, (effects @ problem.design).T, lower=True)
     whole = (effects**2).sum(axis=1)
     variances = np.maximum(whole - (absorbed**2).sum(axis=0), 1e-10 * whole + 1e-12)
-    scores = effects @ (problem.targets - problem.design @ shift) / np.sqrt(variances)
-    return bool(np.abs(scores).max() > threshold(size))
+    scores: Floats = effects @ (problem.targets - problem.design @ shift) / np.sqrt(variances)
+    return scores
 
 
 def _trust(now: Innovations, last: Innovations | None, distance: float) -> Floats:

@@ -8,13 +8,13 @@ from scipy.linalg import block_diag
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.results import Status
-from mlse.estimators.forecasting.filters import FILTERS, Innovations, Update, ekf, jumped
+from mlse.estimators.forecasting.filters import FILTERS, Innovations, Update, ekf, step_scores
 from mlse.estimators.forecasting.forecasters import Gaussian, Transition, predict, transition_of
 from mlse.estimators.forecasting.history import History
 from mlse.estimators.forecasting.readings import OFFSET_STD, Readings, readings_of
 from mlse.estimators.forecasting.settings import GmPseSettings
 from mlse.estimators.forecasting.space import StateSpace
-from mlse.estimators.static.bad_data import Outcome, fits, solve_scan, solve_screened
+from mlse.estimators.static.bad_data import Outcome, fits, solve_scan, solve_screened, threshold
 from mlse.estimators.static.plan import Plan, plan_for
 from mlse.estimators.static.scans import Scan
 
@@ -22,8 +22,17 @@ from mlse.estimators.static.scans import Scan
 _GAP = 1.75
 # A restart needs this many counts against the filter, of which one scan can bring half.
 _MOST_DOUBTS = 4
+# The filter takes some scans to catch up with a step. It has, once the score falls below this.
+_CAUGHT_UP = 2.0
 _PLAUSIBLE_PU = (0.3, 2.0)
 _NO_ROWS = np.zeros(0, np.int64)
+
+
+class Lag(NamedTuple):
+    """A driver whose readings have stepped away from the filter, and the way that they went."""
+
+    driver: int
+    sign: float
 
 
 class Track(NamedTuple):
@@ -38,6 +47,7 @@ class Track(NamedTuple):
     """The last one that determined them by itself, less its bad readings."""
     innovations: Innovations | None = None
     doubts: int = 0
+    lag: Lag | None = None
     silent_s: float = 0.0
     """How long ago the belief was, if the scans since then were empty."""
 
@@ -96,8 +106,10 @@ class Tracker:
 
         rejected = readings.rows[update.ignored[: len(readings.rows)]]
         clean = fits(np.sqrt([update.misfit]), int((~update.ignored).sum()))
-        if clean and not len(rejected) and settings.covariance == "corrected":
-            clean = not jumped(readings, prior)
+        lag = None
+        if settings.covariance == "corrected":
+            step, lag = _lag(step_scores(readings, prior), track.lag)
+            clean = clean and (not step or bool(len(rejected)))
         full = bool(seen[track.known].all())
         doubts = self._doubts(track, scan, len(rejected), clean=clean, full=full)
         if doubts >= _MOST_DOUBTS:
@@ -112,11 +124,12 @@ class Tracker:
         if not full:
             # States that nothing reads look calm in the history, which says nothing of them.
             transition = transition._replace(process=track.transition.process)
-        status = Status.OK if clean and full and steps < _GAP else Status.DEGRADED
+        status = Status.OK if clean and full and lag is None and steps < _GAP else Status.DEGRADED
         full_scan = good if full else track.full_scan
+        innovations = update.innovations
         return (
             Filtered(update.belief, readings.turns, track.known, status, rejected),
-            Track(belief, history, transition, track.known, full_scan, update.innovations, doubts),
+            Track(belief, history, transition, track.known, full_scan, innovations, doubts, lag),
         )
 
     def _start(self, scan: Scan, least: Status) -> tuple[Filtered | None, Track | None]:
@@ -186,6 +199,15 @@ class Tracker:
             and _PLAUSIBLE_PU[0] < magnitudes.min()
             and magnitudes.max() < _PLAUSIBLE_PU[1]
         )
+
+
+def _lag(scores: Floats, last: Lag | None) -> tuple[bool, Lag | None]:
+    """Whether a step stands out among all drivers, and the lag. A known one need only persist."""
+    driver = int(np.abs(scores).argmax())
+    if abs(scores[driver]) > threshold(len(scores)):
+        return True, Lag(driver, float(np.sign(scores[driver])))
+    persists = last is not None and last.sign * scores[last.driver] > _CAUGHT_UP
+    return False, last if persists else None
 
 
 def _with_offsets(belief: Gaussian, readings: Readings) -> Gaussian:

@@ -9,14 +9,14 @@ from mlse.grid.power_flow import solve_power_flow
 from tests.api.scans import SCADA
 
 
-def series(grid, scans=40, quantities=SCADA, *, seed=0, step_at=None, noise=1.0):
-    """A table, and the true voltages. ``step_at`` is a scan from which the last bus takes 20 MW."""
+def series(grid, scans=40, quantities=SCADA, *, seed=0, step_at=None, step_mw=20, noise=1.0):
+    """A table, and the true voltages. From the scan ``step_at``, the last bus takes more."""
     rng, buses = np.random.default_rng(seed), len(grid.bus_ids)
     channels = [name for name in all_channels(grid) if name.endswith(quantities)]
     voltages = list(all_channels(grid)[: 2 * buses])
     loads = grid.load * (1.001 + 0.002 * rng.standard_normal((scans, buses))).cumprod(axis=0)
     if step_at is not None:
-        loads[step_at:, -1] += 20 / grid.base_mva
+        loads[step_at:, -1] += step_mw / grid.base_mva
     states = [solve_power_flow(grid, load=load) for load in loads]
     table, truth = (
         pd.DataFrame([channel_values(grid, state, names) for state in states], columns=names)

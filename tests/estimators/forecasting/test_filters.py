@@ -11,6 +11,7 @@ from mlse.estimators.forecasting.forecasters import Gaussian
 from mlse.estimators.forecasting.projection import projection_statistics
 from mlse.estimators.forecasting.readings import readings_of
 from mlse.estimators.forecasting.settings import GmPseSettings
+from mlse.estimators.static.bad_data import threshold
 from mlse.estimators.static.huber import loss_of_efficiency
 from tests.api.scans import PHASORS, SCADA
 from tests.estimators.forecasting.series import series
@@ -123,7 +124,8 @@ def test_a_step_in_one_injection_is_seen_before_chi_squared_sees_it():
     jacobian = readings.space.drivers(forecast.mean)[1].toarray()
     along = np.linalg.inv(jacobian)[:, np.flatnonzero(readings.space.is_angle)[-1]]
     stale = [forecast._replace(mean=forecast.mean + pu * along) for pu in np.arange(0, 0.2, 0.005)]
-    jumps = [filters.jumped(readings, each) for each in stale]
+    scores = [filters.step_scores(readings, each) for each in stale]
+    jumps = [abs(each).max() > threshold(len(each)) for each in scores]
     assert not jumps[0]
     misfit = filters.ekf(SETTINGS, readings, stale[jumps.index(True)], None).misfit
     assert misfit < chi2.isf(0.001, len(readings.std))

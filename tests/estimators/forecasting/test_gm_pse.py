@@ -84,6 +84,15 @@ def test_a_load_step_is_taken_for_bad_data_until_the_filter_restarts():
     assert published.status[25] == "degraded"
 
 
+def test_a_small_step_is_not_ok_until_the_filter_has_caught_up():
+    table, truth = series(GRID, 24, seed=220, step_at=18, step_mw=3.5)
+    result = estimate(table)
+    scores = errors(result, truth)[1].max(axis=1)
+    assert scores[19] > 3.5
+    assert scores[result.status == "ok"].max() < 3.5
+    assert result.status[[17, 23]].tolist() == ["ok", "ok"]
+
+
 def test_a_lost_bus_is_forecast_with_growing_error_bars(table, truth):
     blank(table, slice(20, 34), _SEE_BUS_14)
     result = estimate(table)
