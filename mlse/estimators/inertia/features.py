@@ -82,7 +82,7 @@ class Features(Usual):
         """OWN_FEATURES for each target in turn, then those that all share."""
         scaled = self.scaled(spectrum.coefficients, self.analyser.bands)
         lost = np.flatnonzero(spectrum.lost)
-        covariances = self._fill(scaled, lost)
+        covariances = self.fill(scaled, lost)
         signal, noise = self.log_powers(scaled, ~spectrum.lost | spectrum.lost.all())
         moments = np.zeros((5, BANDS, self.inertia.shape[1]))
         doubt = np.zeros(moments.shape[1:])
@@ -96,7 +96,7 @@ class Features(Usual):
         own = self._own(moments / np.exp(0.5 * (signal + noise)), doubt, facts)
         return np.concatenate([own.T.ravel(), self._modal(scaled)])
 
-    def _fill(self, scaled: list[NDArray[Any]], lost: NDArray[np.intp]) -> NDArray[Any]:
+    def fill(self, scaled: list[NDArray[Any]], lost: NDArray[np.intp]) -> NDArray[Any]:
         """Put the Gaussian conditional mean in the lost channels; give its covariance by band."""
         links = self.precision[:, lost]
         covariances = np.linalg.inv(links[:, :, lost].astype(np.complex128))

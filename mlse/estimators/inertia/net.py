@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from mlse.estimators.inertia.novelty import count_signs, is_novel
 from mlse.estimators.inertia.outputs import Outputs, output_channels
 from mlse.estimators.inertia.sliding import Held, Slider
 from mlse.estimators.inertia.spectra import BANDS, FEWEST_FRAMES, Analyser, Spectrum
+from mlse.estimators.inertia.swaps import Swaps
 
 METHOD = "inertia-net"
 METHOD_VERSION = 1
@@ -155,7 +157,7 @@ class InertiaNet(InParts):
         for end, window in zip(ends, windows, strict=True):
             spectrum = self.features.analyser.spectrum(window)
             on_nominal = on_nominal or self._is_on_nominal(spectrum)
-            rows.append(self._row(time[end], spectrum))
+            rows.append(self._row(time[end], self._swaps.screened(spectrum)))
         return NetState(held, on_nominal), rows
 
     def _row(self, time: Any, spectrum: Spectrum) -> _Row:
@@ -189,6 +191,10 @@ class InertiaNet(InParts):
             status=np.array(status, dtype=np.int64),
             rejected=rejected,
         )
+
+    @cached_property
+    def _swaps(self) -> Swaps:
+        return Swaps(self.features)
 
     def _check_columns(self, present: Any) -> None:
         frequencies = list(compress(self.record.inputs, self.features.analyser.is_frequency))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlse.core.arrays import Booleans, Floats
+from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.estimators.inertia.screening import SHORTEST_SHARE, screen
 from mlse.numerics.eof import band_rows, fourier
 
@@ -34,6 +34,11 @@ class Spectrum(NamedTuple):
     @property
     def is_whole(self) -> bool:
         return self.share == 1.0 and not self.bridged and not self.lost.any()
+
+    def without(self, channels: Integers) -> "Spectrum":
+        gone = np.isin(np.arange(len(self.lost)), channels)
+        levels = np.where(gone, np.nan, self.levels)
+        return self._replace(lost=self.lost | gone, rejected=self.rejected | gone, levels=levels)
 
 
 @dataclass(frozen=True)

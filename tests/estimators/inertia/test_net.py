@@ -219,3 +219,19 @@ def test_a_damaged_record_is_refused(model):
         arrays = {**model.record.arrays, name: array[1:]}
         with pytest.raises(mlse.Error, match="damaged"):
             from_record(dataclasses.replace(model.record, arrays=arrays))
+
+
+@pytest.mark.parametrize("quantities", [("p_mw",), ("p_mw", "f_hz")])
+def test_swapped_machines_are_named_and_left_out(model, held_out, quantities):
+    names = [f"gen.{machine}.{quantity}" for machine in "13" for quantity in quantities]
+
+    def swapped(table):
+        # Each keeps its level, as two machines of one size would.
+        swings = table[names] - table[names].mean()
+        table[names] += np.roll(swings, len(quantities), axis=1) - swings
+        return table
+
+    assert set(model.estimate(swapped(held_out[0].copy())).rejected[0].split()) == set(names)
+    errors, std, status = scored(model, held_out[:30], swapped)
+    assert "ok" not in set(status)
+    assert covered(errors[MACHINES], std[MACHINES]) > 0.85
