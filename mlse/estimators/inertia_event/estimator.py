@@ -17,6 +17,7 @@ from mlse.core.parts import InParts, blocks, opening
 from mlse.core.results import Estimate
 from mlse.core.settings import resolve
 from mlse.core.tables import as_table, columns, elapsed, times
+from mlse.core.voltages import MOST_VOLTAGE
 from mlse.estimators.inertia.sliding import Held, Slider
 from mlse.estimators.inertia_event.onset import find_onset
 from mlse.estimators.inertia_event.settings import (
@@ -34,7 +35,6 @@ OUTPUTS = ("system.all.h_s", "system.all.energy_mws")
 _BEFORE_S, _SLOT_S, _AFTER_S = 2.0, 0.5, 3.0
 _FEWEST_FRAMES_PER_S = 10
 _OFF_NOMINAL = 0.1
-_MOST_VOLTAGE_PU = 2.0
 
 
 class EventState(NamedTuple):
@@ -171,7 +171,7 @@ class InertiaEvent(InParts):
                 f"The data's frequency is about {found:.3g} Hz, but frequency_hz is {nominal:g}. "
                 "Correct the setting, or give f_hz as the frequency itself in Hz."
             )
-        if self.settings.inputs == "auto" and ((voltages > _MOST_VOLTAGE_PU).mean(0) > 0.5).any():
+        if self.settings.inputs == "auto" and ((voltages > MOST_VOLTAGE).mean(0) > 0.5).any():
             raise TableError(
                 f"A machine's vm_pu reaches {np.nanmax(voltages):.4g}, which is no per-unit "
                 "voltage. Divide it by the machine's base voltage."

@@ -16,14 +16,14 @@ from mlse.core.frames import frame_cells
 from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status
 from mlse.core.tables import as_table, columns, times
+from mlse.core.voltages import DEAD_VOLTAGE, MOST_VOLTAGE
 from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.scans import Layout, Scan
-from mlse.estimators.static.units import MOST_VOLTAGE, check_units, count_read
+from mlse.estimators.static.units import check_units, count_read
 from mlse.grid.channels import all_channels
 from mlse.grid.network import BusKind, Grid
 from mlse.numerics.threads import one_thread
 
-_DEAD_VOLTAGE = 0.1
 # No grid runs outside these, so a solution there is not to be trusted.
 _USUAL_VOLTAGES = (0.5, 1.5)
 
@@ -154,9 +154,9 @@ def possible(grid: Grid, scan: Scan) -> tuple[Scan, Integers]:
     count = np.searchsorted(scan.rows, 2 * len(grid.bus_ids))
     rows, values = scan.rows[:count], scan.values[:count]
     magnitude = rows % 2 == 0
-    odd = magnitude & ((values < _DEAD_VOLTAGE) | (values > MOST_VOLTAGE))
+    odd = magnitude & ((values < DEAD_VOLTAGE) | (values > MOST_VOLTAGE))
     if not odd.any():
         return scan, rows[:0]
     islands = grid.islands[rows // 2]
-    live = np.isin(islands, islands[magnitude & (values >= _DEAD_VOLTAGE)])
+    live = np.isin(islands, islands[magnitude & (values >= DEAD_VOLTAGE)])
     return scan.where(~np.isin(scan.rows, rows[odd])), rows[odd & live]

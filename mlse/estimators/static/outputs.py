@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mlse.core.arrays import Booleans, Floats
+from mlse.estimators.static.ammeters import wary_covariance
 from mlse.estimators.static.gauss_newton import Solution
 from mlse.estimators.static.model import NetworkModel
 from mlse.grid.channels import all_channels, row_scales
@@ -58,7 +59,9 @@ class Outputs:
 
     def _std(self, solution: Solution) -> Floats:
         values, slopes = values_at(self._groups, solution.point.unknowns, self.model.polar)
-        variances = solution.inflation * row_variances(self._rows, slopes, solution.covariance)
+        variances = solution.inflation * row_variances(
+            self._rows, slopes, wary_covariance(solution)
+        )
         std = np.sqrt(np.maximum(variances, _LEAST_STD**2))
         # A phasor that is lost in its own error has no angle to speak of.
         lost = (self._groups.modes == POLAR) & (values[:, 0] <= np.maximum(std[:, 0], 1e-9))

@@ -71,6 +71,9 @@ def _accepted(solution: Solution) -> Outcome:
 
 
 def _near(solution: Solution, reference: Solution) -> bool:
+    # An ammeter's slopes turn with its current, however little the voltages move.
+    if len(solution.problem.plan.lone):
+        return False
     nodes, places = solution.problem.plan.model.equations.nodes, solution.problem.plan.places
     moved = (solution.point.unknowns - reference.point.unknowns)[:nodes]
     weights, old = (s.problem.weights.ravel()[places] for s in (solution, reference))

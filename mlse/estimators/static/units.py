@@ -7,10 +7,10 @@ import numpy as np
 
 from mlse.core.arrays import Booleans, Floats
 from mlse.core.errors import TableError
+from mlse.core.voltages import MOST_VOLTAGE
 from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.scans import Layout
 
-MOST_VOLTAGE = 2.0
 # Loads do not change by this factor, and no two units are closer.
 _FAR = 30.0
 # Except per unit and MW on a feeder's small base. A load that stays this low looks like per unit.

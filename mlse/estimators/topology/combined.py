@@ -17,13 +17,13 @@ from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status, worst_status
 from mlse.core.settings import Settings
 from mlse.core.tables import as_table, columns, times
+from mlse.core.voltages import DEAD_VOLTAGE, MOST_VOLTAGE
 from mlse.estimators.static.base import ScanState, VoltageEstimator
 from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.scans import Layout, layout_of
 from mlse.estimators.static.settings import StaticSettings
-from mlse.estimators.static.units import MOST_VOLTAGE, check_units, count_read
+from mlse.estimators.static.units import check_units, count_read
 from mlse.estimators.topology.estimator import Topology, TopologySettings
-from mlse.estimators.topology.evidence import DEAD_VOLTAGE
 from mlse.estimators.topology.merging import merged
 from mlse.estimators.topology.readings import columns_of
 from mlse.estimators.topology.wiring import Ties, Wiring, doubting, ties_of, wiring
@@ -358,5 +358,7 @@ def on_layout(
             f"No substation of the layout stands for a bus of {grid.name}. Give each its 'bus', "
             "and the nodes of its 'branches', 'load', 'generator' and 'shunt'."
         )
+    if not settings.check_units:
+        topology = topology.model_copy(update={"check_units": False})
     method, judge = build(settings, grid).method, Topology(topology, layout)
     return OnLayout(method, grid, layout, settings, judge, build, ties)

@@ -23,6 +23,7 @@ from mlse.estimators.topology.levels import at_level
 from mlse.estimators.topology.partitions import DEAD, LIVE, NO_REPORT, UNMEASURED, Station
 from mlse.estimators.topology.readings import Columns, columns_of, report_channels
 from mlse.estimators.topology.search import decide, size_priors
+from mlse.estimators.topology.units import SUSPECT_ODDS, check_degrees, odds_of_radians
 from mlse.grid.substations import StationLayout
 
 _DECIDED, _SURE, _PLACED = 0.95, 0.9, 0.8
@@ -55,6 +56,8 @@ class _Memory(NamedTuple):
     ages_s: Floats
     unread_s: Floats
     """By node: since its last phasor."""
+    radians: float = 0.0
+    """The log odds that the angles are in radians."""
     rows: int = 0
     time: Any = None
 
@@ -117,6 +120,10 @@ class Topology(InParts):
         )
         for row, (phasors, std, reports, wild, elapsed_s) in enumerate(frames):
             std = np.where(np.isnan(std), settings.tve / 3.0, std)
+            if settings.check_units:
+                odds = odds_of_radians(memory.radians, phasors, std, self._of_nodes)
+                check_degrees(odds, memory.rows + row + 1)
+                memory = memory._replace(radians=odds)
             fading = elapsed_s / settings.memory_s
             evidence = gathered(
                 memory.evidence, phasors, std, self._of_nodes, fading, settings.bias_share
@@ -131,7 +138,7 @@ class Topology(InParts):
                 evidence=evidence, reports=reports, ages_s=ages_s, unread_s=unread_s
             )
             if settings.level is None:
-                memory, verdict = self._most_probable(memory)
+                memory, verdict = self._most_probable(memory, follows=0 < fading < 1)
             else:
                 verdict = self._at_level(settings.level, phasors, reports)
             values[row], codes[row], names = self._judged(verdict, memory, phasors, wild)
@@ -149,7 +156,8 @@ class Topology(InParts):
         )
         return memory._replace(rows=memory.rows + len(time), time=time[-1]), estimate
 
-    def _most_probable(self, memory: _Memory) -> tuple[_Memory, _Verdict]:
+    def _most_probable(self, memory: _Memory, *, follows: bool) -> tuple[_Memory, _Verdict]:
+        """``follows`` says that the last frame is recent enough to be compared with."""
         evidence, layout, reports = memory.evidence, self.layout, memory.reports
         stations = Station(
             self._local_ends,
@@ -171,6 +179,7 @@ class Topology(InParts):
             likeliest = found.labels
             found = decide(wary, layout.node_starts, layout.breaker_starts, memory.labels)
             doubtful |= np.bincount(self._of_nodes, found.labels != likeliest) > 0
+        doubtful |= self._unconfirmed(memory, found.labels, follows=follows)
         decisive = max(_DECIDED, (1.0 + self.settings.closed_share) / 2.0)
         likelier = (chances > 0.5).astype(float)
         decided = (np.maximum(chances, 1.0 - chances) >= decisive) | (likelier == reports)
@@ -189,6 +198,20 @@ class Topology(InParts):
             doubtful,
         )
         return memory._replace(labels=found.labels), verdict
+
+    def _unconfirmed(self, memory: _Memory, labels: Integers, *, follows: bool) -> Booleans:
+        """By substation: whether a faulty PMU would have read just the same.
+
+        A spike looks like a split until the next frame, and a PMU that reads nothing looks like a
+        dead node for good. Only a breaker's report can tell them apart.
+        """
+        ends, reports = self.layout.ends, memory.reports
+        were_apart, apart = (
+            each[ends[:, 0]] != each[ends[:, 1]] for each in (memory.labels, labels)
+        )
+        new = apart & ~were_apart & (reports != 0) & follows
+        dead = (memory.evidence.states[ends] == DEAD).any(axis=1) & np.isnan(reports)
+        return self._by_station(np.zeros(len(labels)), new | dead) > 0
 
     def _at_level(self, level: int, phasors: Floats, reports: Floats) -> _Verdict:
         """The thesis gives no probabilities."""
@@ -218,6 +241,7 @@ class Topology(InParts):
         stale = (states == LIVE) & (memory.unread_s > self.settings.memory_s)
         bridged = self._by_station(np.isfinite(phasors).sum(axis=1), np.isfinite(reports)) == 0
         degraded = verdict.doubtful | bridged | (self._by_station(failed | stale, contradicted) > 0)
+        degraded |= memory.radians > SUSPECT_ODDS
         empty = np.bincount(self._of_nodes, np.isnan(labels)) / np.diff(self.layout.node_starts)
         codes = np.select(
             [empty == 1, empty > 0, degraded],

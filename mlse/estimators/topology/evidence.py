@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from mlse.core.arrays import Booleans, Floats, Integers
+from mlse.core.voltages import DEAD_VOLTAGE
 from mlse.estimators.topology.partitions import DEAD, LIVE, UNMEASURED
 
-DEAD_VOLTAGE = 0.1
 _RECENT_MEMORY = 0.75
 _FALSE_ALARM = 1e-4
 _FORGOTTEN = 1e-3

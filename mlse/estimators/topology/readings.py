@@ -8,7 +8,7 @@ import numpy as np
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.channels import STD, TRUE, parse_column
 from mlse.core.errors import TableError, suggestion
-from mlse.estimators.static.units import MOST_VOLTAGE
+from mlse.core.voltages import DEAD_VOLTAGE, MOST_VOLTAGE
 from mlse.grid.substations import StationLayout
 
 
@@ -31,7 +31,7 @@ class Columns:
         whole[:, self.places] = cells
         phasors, reports, std = np.split(whole, [pairs, pairs + breakers], axis=1)
         wrong = np.zeros(whole.shape, dtype=bool)
-        wrong[:, :pairs:2] = (phasors[:, ::2] > MOST_VOLTAGE) | (phasors[:, ::2] < -0.1)
+        wrong[:, :pairs:2] = (phasors[:, ::2] > MOST_VOLTAGE) | (phasors[:, ::2] < -DEAD_VOLTAGE)
         wrong[:, pairs : pairs + breakers] = (reports != 0) & (reports != 1) & ~np.isnan(reports)
         # One wild magnitude is a bad reading, and most of them a wrong unit.
         in_kv = wrong[:, :pairs].sum() > 0.5 * np.isfinite(phasors[:, ::2]).sum()

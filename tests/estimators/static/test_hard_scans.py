@@ -83,3 +83,20 @@ def test_a_feeder_s_wrong_units_and_signs_are_refused(scans, endings, pattern, f
     made.table.loc[1, columns] *= factor
     with pytest.raises(mlse.Error, match=message):
         made.estimate()
+
+
+@pytest.mark.parametrize("method", ["wls", "tracking"])
+def test_error_bars_hold_where_ammeters_leave_a_flow_s_direction_in_doubt(scans, method):
+    made = scans("case30", ("vm_pu", "im_from_pu", "p_from_mw"), count=15, noise=1.0, seed=5)
+    estimate = made.estimate(method, flows=True)
+    scores = (made.errors(estimate).abs() / estimate.std).filter(regex="vm_pu|_mvar")
+    scores = scores[estimate.status == "ok"].to_numpy()
+    assert len(scores) >= 10
+    assert scores.max() < 4.5
+    assert (scores > 1.0).mean() > 0.1
+
+
+def test_ammeters_on_plain_flows_still_narrow_the_error_bars(scans):
+    made = scans("case14", AMMETERS)
+    without = made.estimate(table=made.table.filter(regex="^(?!.*im_from)"))
+    assert (made.estimate().std / without.std).filter(like="va_deg").median(axis=None) < 0.9

@@ -229,3 +229,34 @@ def test_one_node_no_breakers_and_parallel_breakers():
     joined, split = (run(frames({"E": e}, layout=layout), layout) for e in (0, 4))
     assert (of(joined, "bus"), of(joined, "closed")) == ([1, 2, 3, 4, 4], [-1, -1])
     assert (of(split, "bus"), of(split, "closed")) == ([1, 2, 3, 4, 5], [0, 0])
+
+
+def test_a_split_that_one_frame_alone_shows_is_not_ok():
+    spike = run(frames({"Z": 4.0 * (np.arange(6) == 2)}, 6, 0.5))
+    assert spike.status.tolist() == ["ok", "ok", "degraded", "ok", "ok", "ok"]
+    assert spike.values["node.Z.bus"][spike.status == "ok"].eq(5).all()
+    late = np.arange(6) >= 2
+    switching = run(frames({"Z": 4.0 * late}, 6, 0.5))
+    assert switching.status.equals(spike.status)
+    assert switching.values["node.Z.bus"].tolist() == [5, 5, 7, 7, 7, 7]
+    reported = run(frames({"Z": 4.0 * late}, 6, 0.5, **told(L2=1.0 - late)))
+    assert set(reported.status) == {"ok"}
+
+
+@pytest.mark.parametrize("reading", [0.0, 0.002])
+def test_a_dead_node_is_ok_only_if_its_breakers_report(reading):
+    alone = run(frames({}, 3, node__Z__vm_pu=reading)).to_table()
+    assert set(alone["substation.line.status"]) == {"degraded"}
+    assert set(alone["substation.ring.status"]) == {"ok"}
+    assert set(run(frames({}, 3, node__Z__vm_pu=reading, **told(L2=0))).status) == {"ok"}
+
+
+def test_radians_are_refused_and_small_angles_in_degrees_are_not():
+    table = frames(dict.fromkeys(LAYOUT.nodes, 1.0) | {"Z": 5.0}, 20, 1.0)
+    assert of(run(table), "bus")[4:] == [5, 5, 7]
+    assert (run(table).status == "ok").mean() > 0.9
+    table = table.assign(**np.radians(table.filter(like="va_deg")))
+    with pytest.raises(mlse.Error, match=r"look like radians.*check_units=false"):
+        run(table)
+    assert run(table[:1]).status[0] == "degraded"
+    assert of(run(table, check_units=False), "bus")[4:] == [5, 5, 5]
