@@ -18,7 +18,7 @@ from mlse.cli.options import (
     settings_of,
 )
 from mlse.cli.progress import showing_progress
-from mlse.cli.summaries import say_scores
+from mlse.cli.summaries import grid_of, say_scores
 
 
 def evaluate(
@@ -43,6 +43,7 @@ def evaluate(
 
     A method that needs a grid takes the dataset's own, unless --grid names another.
     """
+    grid_of(grid)  # For its notes. The path goes on, so that no output can replace the file.
     settings = settings_of(config, assignments)
     with showing_progress() as progress:
         evaluation = mlse.evaluate(

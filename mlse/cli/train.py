@@ -19,6 +19,7 @@ from mlse.cli.options import (
 )
 from mlse.cli.progress import showing_progress
 from mlse.cli.streams import say
+from mlse.cli.summaries import grid_of
 
 
 def train(
@@ -40,7 +41,7 @@ def train(
             dataset,
             out=out,
             settings=settings,
-            grid=grid,
+            grid=grid_of(grid),
             seed=seed or 0,
             jobs=jobs_of(jobs, scheduler),
             scheduler=scheduler,
