@@ -85,7 +85,7 @@ METHODS: Mapping[str, Method] = {
     ),
     "inertia-net": Method(
         summary="Inertia from ambient data",
-        estimator="mlse.estimators.inertia.net",
+        estimator="mlse.estimators.inertia.record",
         evaluation="mlse.evaluation.inertia",
         settings="InertiaNetSettings",
         trainer="mlse.learning.inertia.trainer",

@@ -33,3 +33,8 @@ def frame_cells(
         row = pd.DataFrame([[frame[TIME], *values]], columns=[TIME, *names])
         cells = columns(as_table(row), names)
     return frame_time(frame[TIME]), cells
+
+
+def check_state(is_own: bool) -> None:
+    if not is_own:
+        raise TableError("The state is not this estimator's. Begin with initial_state().")

@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from mlse.core.arrays import Floats, Integers, frozen
 from mlse.core.channels import STD, TIME
 
+LEAST_STD = 1e-12
+"""A table's ``.std`` must be positive, even where a value is exact."""
+
 
 class Status(IntEnum):
     """How far a row can be trusted, from best to worst."""

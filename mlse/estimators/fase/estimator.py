@@ -15,11 +15,12 @@ from mlse.estimators.fase.blindness import blind_s
 from mlse.estimators.fase.dynamics import Dynamics
 from mlse.estimators.fase.tracking import Track, Tracker
 from mlse.estimators.few_meters.drivers import Drivers
-from mlse.estimators.few_meters.estimator import FewMeterSettings, centre_of, voltage_row
+from mlse.estimators.few_meters.estimator import centre_of, voltage_row
 from mlse.estimators.few_meters.prior import Prior
 from mlse.estimators.static.base import Row, VoltageEstimator
 from mlse.estimators.static.model import NetworkModel
-from mlse.estimators.static.scans import Layout, Scan, layout_of, with_noise
+from mlse.estimators.static.scans import Layout, Scan, with_noise
+from mlse.estimators.static.settings import GridSettings
 from mlse.formats.stored_grid import grid_in, grid_record
 
 METHOD = "fase"
@@ -27,7 +28,7 @@ METHOD_VERSION = 1
 _ARRAYS = ("blocks", "factors", "trends")
 
 
-class FaseSettings(FewMeterSettings):
+class FaseSettings(GridSettings):
     forecast: bool = False
     """Also give the voltages one usual interval later."""
 
@@ -48,12 +49,11 @@ class Fase(VoltageEstimator):
         return self.record.outputs + forecast_channels(self.grid.bus_ids) * self.settings.forecast
 
     @property
-    def _yardstick(self) -> NetworkModel | None:
-        return self.tracker.dynamics.drivers.model if self.settings.check_units else None
+    def _yardstick(self) -> NetworkModel:
+        return self.tracker.dynamics.drivers.model
 
     def _layout(self, names: tuple[str, ...]) -> Layout:
-        layout = layout_of(self.grid, names, self.settings.std)
-        return with_noise(layout, self.record.parameters["noise"])
+        return with_noise(super()._layout(names), self.record.parameters["noise"])
 
     def _row(self, scan: Scan, elapsed_s: float, kept: Kept | None) -> tuple[Row, Kept | None]:
         found = self.tracker.advance(kept and kept.track, scan, elapsed_s)

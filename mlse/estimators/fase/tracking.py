@@ -23,7 +23,7 @@ from mlse.estimators.fase.update import (
 )
 from mlse.estimators.few_meters.posterior import Linearised, pose
 from mlse.estimators.static.bad_data import fits, threshold
-from mlse.estimators.static.problem import LARGEST_STEP, turned
+from mlse.estimators.static.problem import damping, turned
 from mlse.estimators.static.scans import Scan
 from mlse.grid.network import BusKind
 from mlse.numerics.sparse.augmented import LeastSquares, diagonal
@@ -84,8 +84,6 @@ class Verdict(NamedTuple):
 
 class Scanned(NamedTuple):
     track: Track
-    sensitivity: Floats
-    """(unknowns, state): how the unknowns follow the drivers."""
     std: Floats
     """(slots, 2)"""
     verdict: Verdict
@@ -121,7 +119,9 @@ class Tracker:
 
     def forecast(self, scanned: Scanned) -> tuple[Floats, Floats]:
         """The unknowns one usual interval later, and their standard deviations."""
-        track, slopes = scanned.track, scanned.sensitivity
+        track = scanned.track
+        assert track.linear is not None
+        slopes = track.linear.slopes.sensitivity
         belief = self.dynamics.predict(
             track.belief, self.dynamics.interval_s, track.adaptation.scales
         )
@@ -130,45 +130,17 @@ class Tracker:
         return track.unknowns + step.reshape(-1, 2), np.sqrt(np.abs(variances)).reshape(-1, 2)
 
     def _update(self, track: Track, scan: Scan, *, fresh: bool) -> Scanned | None:
-        dynamics, free = self.dynamics, self.dynamics.free
-        model, references = dynamics.drivers.model, dynamics.drivers.grid.references
-        at = dynamics.drivers.grid.nodes[references]
-        unturned = turned(model, track.unknowns, self.centre[at, 0] - track.unknowns[at, 0])
-        mean = dynamics.usual.mean.copy()
-        mean.ravel()[free] = track.belief.mean[: len(free)]
-        prior = replace(dynamics.usual, mean=mean)
-        point = pose(dynamics.drivers, prior, scan, unturned)
-        rows, std = point.scan.rows, point.scan.std
+        dynamics, point = self.dynamics, self._posed(track, scan)
+        free = dynamics.free
         predicted = np.r_[point.mean.ravel()[free], track.belief.mean[len(free) :]]
         expected = self._expectation(track.belief.covariance, point, 0.0 * predicted)
-        limits = np.where(np.isin(rows, track.suspects), _SUSPECT_THRESHOLD, threshold(len(rows)))
-        troubled, linear = 0, track.linear if len(free) >= _LARGE else None
         try:
-            for _ in range(_MOST_PASSES):
-                to_mean, linear = self._linearised(point, linear)
-                sensitivity = linear.slopes.sensitivity
-                gaps = (point.residuals - point.jacobian @ to_mean)[point.readings]
-                readings = Readings(linear.slopes, gaps / std, limits)
-                found = screened(expected, readings)
-                if not fresh:
-                    found = with_jumps(found, readings, self._jumps)
-                    troubled = track.troubled + 1 if _is_troubled(found) else 0
-                if troubled:
-                    found = self._challenged(found, readings, point, predicted, troubled)
-                step = to_mean + sensitivity @ found.step
-                voltages = np.abs(step[: 2 * model.equations.nodes]).reshape(-1, 2)
-                point = point.moved(step / max(1.0, float((voltages.max(0) / LARGEST_STEP).max())))
-                error = np.abs(point.residuals[point.readings] / std - found.residuals)[found.used]
-                if error.max(initial=0.0) < _READING_ERROR and voltages.max() ** 2 < _STATE_ERROR:
-                    break
-                linear = None
-            else:
-                return None
+            settled = self._settled(track, point, predicted, expected, fresh=fresh)
         except (ArithmeticError, RuntimeError, np.linalg.LinAlgError):
             return None
-        if not point.unknowns[: model.equations.nodes, 1].min() > 0.0:
+        if settled is None:
             return None
-
+        found, unknowns, troubled, linear = settled
         restarted, adaptation = bool(found.prior.offset.any()), track.adaptation
         if restarted:
             adaptation = after_restart(adaptation, dynamics, expected, found)
@@ -176,12 +148,57 @@ class Tracker:
             adaptation = adapted(adaptation, dynamics, found)
         belief = Belief(predicted + found.step, mirrored(lapack.dlauum(found.root)[0]))
         return Scanned(
-            Track(belief, point.unknowns, adaptation, rows[~found.used], troubled, linear),
-            sensitivity,
+            Track(belief, unknowns, adaptation, point.scan.rows[~found.used], troubled, linear),
             np.sqrt(np.einsum("ij,ij->i", found.spread, found.spread)).reshape(-1, 2),
             Verdict.of(found),
             restarted,
         )
+
+    def _posed(self, track: Track, scan: Scan) -> Linearised:
+        """At the last voltages, less their turn, with the predicted drivers as the mean."""
+        dynamics, free = self.dynamics, self.dynamics.free
+        model, grid = dynamics.drivers.model, dynamics.drivers.grid
+        at = grid.nodes[grid.references]
+        unturned = turned(model, track.unknowns, self.centre[at, 0] - track.unknowns[at, 0])
+        mean = dynamics.usual.mean.copy()
+        mean.ravel()[free] = track.belief.mean[: len(free)]
+        return pose(dynamics.drivers, replace(dynamics.usual, mean=mean), scan, unturned)
+
+    def _settled(
+        self,
+        track: Track,
+        point: Linearised,
+        predicted: Floats,
+        expected: Expectation,
+        *,
+        fresh: bool,
+    ) -> tuple[Fit, Floats, int, Linear] | None:
+        """Fit and linearise in turn until the two agree, or else None.
+
+        Beside the fit come the track's next ``unknowns``, ``troubled`` and ``linear``.
+        """
+        rows, std = point.scan.rows, point.scan.std
+        nodes = self.dynamics.drivers.model.equations.nodes
+        limits = np.where(np.isin(rows, track.suspects), _SUSPECT_THRESHOLD, threshold(len(rows)))
+        troubled, old = 0, track.linear if len(self.dynamics.free) >= _LARGE else None
+        for _ in range(_MOST_PASSES):
+            to_mean, linear = self._linearised(point, old)
+            gaps = (point.residuals - point.jacobian @ to_mean)[point.readings]
+            readings = Readings(linear.slopes, gaps / std, limits)
+            found = screened(expected, readings)
+            if not fresh:
+                found = with_jumps(found, readings, self._jumps)
+                troubled = track.troubled + 1 if _is_troubled(found) else 0
+            if troubled:
+                found = self._challenged(found, readings, point, predicted, troubled)
+            step = to_mean + linear.slopes.sensitivity @ found.step
+            voltages = np.abs(step[: 2 * nodes]).reshape(-1, 2)
+            point, old = point.moved(step / damping(voltages)), None
+            error = np.abs(point.residuals[point.readings] / std - found.residuals)[found.used]
+            if error.max(initial=0.0) < _READING_ERROR and voltages.max() ** 2 < _STATE_ERROR:
+                alive = point.unknowns[:nodes, 1].min() > 0.0
+                return (found, point.unknowns, troubled, linear) if alive else None
+        return None
 
     def _challenged(
         self, found: Fit, readings: Readings, point: Linearised, predicted: Floats, troubled: int

@@ -5,7 +5,7 @@ error bars: the mean square error of the completed voltages under its posterior.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +16,6 @@ from mlse.core.results import Status
 from mlse.estimators.few_meters.drivers import Drivers
 from mlse.estimators.few_meters.estimator import (
     NO_SCAN,
-    FewMeterSettings,
     PriorEstimator,
     Refiner,
     voltage_row,
@@ -27,15 +26,15 @@ from mlse.estimators.few_meters.prior import broad_prior
 from mlse.estimators.few_meters.thesis import ThesisSettings, check_grid, complete
 from mlse.estimators.static.base import Row, VoltageEstimator
 from mlse.estimators.static.model import NetworkModel
-from mlse.estimators.static.scans import Layout, Scan, layout_of
-from mlse.grid.channels import all_channels
+from mlse.estimators.static.scans import Scan
+from mlse.estimators.static.settings import GridSettings
 from mlse.grid.network import Grid
 from mlse.numerics.nuclear import solve_by_admm, solve_by_cvxpy
 
 _MOST_PATTERNS = 4
 
 
-class CompletionSettings(FewMeterSettings):
+class CompletionSettings(GridSettings):
     problem: Literal["default", "radial", "meshed", "model-free"] = "default"
     solver: Literal["admm", "cvxpy"] = "admm"
     memory_scans: PositiveInt = 50
@@ -100,16 +99,9 @@ class ModelFree(VoltageEstimator):
     settings: CompletionSettings
     drivers: Drivers = field(repr=False)
 
-    @cached_property
-    def _channels(self) -> tuple[str, ...]:
-        return all_channels(self.grid)[: 2 * len(self.grid.bus_ids)]
-
     @property
     def _yardstick(self) -> NetworkModel | None:
         return None
-
-    def _layout(self, names: tuple[str, ...]) -> Layout:
-        return layout_of(self.grid, names, self.settings.std)
 
     def _row(self, scan: Scan, elapsed_s: float, kept: Any) -> tuple[Row, None]:
         found = complete(self.grid, scan, "model-free", self.settings.thesis)

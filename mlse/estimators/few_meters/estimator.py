@@ -3,32 +3,22 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from mlse.core.arrays import Floats
 from mlse.core.errors import GridError
-from mlse.core.results import Status
-from mlse.core.settings import Settings
+from mlse.core.results import LEAST_STD, Status
 from mlse.estimators.few_meters.drivers import Drivers
 from mlse.estimators.few_meters.posterior import Posterior, maximise, pose
 from mlse.estimators.few_meters.prior import Prior
 from mlse.estimators.few_meters.screening import screen
 from mlse.estimators.static.base import Row, VoltageEstimator
 from mlse.estimators.static.model import NetworkModel
-from mlse.estimators.static.scans import Layout, Scan, layout_of, with_noise
-from mlse.estimators.static.settings import DefaultStd
-from mlse.grid.channels import all_channels
+from mlse.estimators.static.scans import Layout, Scan, with_noise
 
-_LEAST_STD = 1e-12
 NO_SCAN = Scan(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
-
-
-class FewMeterSettings(Settings):
-    zero_injections: Literal["auto", "none"] | tuple[str | int, ...] = "auto"
-    check_units: bool = True
-    std: DefaultStd = DefaultStd()
 
 
 class Kept(NamedTuple):
@@ -44,7 +34,6 @@ Refiner = Callable[[Posterior, Any], tuple[Floats | None, Any]]
 class PriorEstimator(VoltageEstimator):
     few_meters: ClassVar[bool] = True
 
-    settings: FewMeterSettings
     drivers: Drivers = field(repr=False)
     prior: Prior = field(repr=False)
     noise: Mapping[str, float] = field(default_factory=dict, repr=False)
@@ -58,16 +47,12 @@ class PriorEstimator(VoltageEstimator):
         """The polar unknowns at the prior's mean."""
         return centre_of(self.drivers, self.prior)
 
-    @cached_property
-    def _channels(self) -> tuple[str, ...]:
-        return all_channels(self.grid)[: 2 * len(self.grid.bus_ids)]
-
     @property
-    def _yardstick(self) -> NetworkModel | None:
-        return self.drivers.model if self.settings.check_units else None
+    def _yardstick(self) -> NetworkModel:
+        return self.drivers.model
 
     def _layout(self, names: tuple[str, ...]) -> Layout:
-        return with_noise(layout_of(self.grid, names, self.settings.std), self.noise)
+        return with_noise(super()._layout(names), self.noise)
 
     def _row(self, scan: Scan, elapsed_s: float, kept: Kept | None) -> tuple[Row, Kept]:
         belief, memory = kept or Kept()
@@ -115,5 +100,5 @@ def voltage_row(drivers: Drivers, voltages: Floats, std: Floats, *, status: Stat
     """From (magnitude, angle in radians) by bus. Buses with no supply are left empty."""
     voltages = np.column_stack([voltages[:, 0], np.angle(np.exp(1j * voltages[:, 1]))])
     scales = np.where(drivers.live[:, None], [1.0, np.degrees(1.0)], np.nan)
-    std = np.maximum(std, _LEAST_STD)
+    std = np.maximum(std, LEAST_STD)
     return Row((voltages * scales).ravel(), (std * scales).ravel(), status, NO_SCAN.rows)

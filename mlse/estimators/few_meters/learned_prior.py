@@ -7,8 +7,9 @@ from mlse.core.estimator import ModelRecord
 from mlse.core.results import Status
 from mlse.core.stored import stored_number
 from mlse.estimators.few_meters.drivers import Drivers
-from mlse.estimators.few_meters.estimator import FewMeterSettings, PriorEstimator
+from mlse.estimators.few_meters.estimator import PriorEstimator
 from mlse.estimators.few_meters.prior import Prior
+from mlse.estimators.static.settings import GridSettings
 from mlse.formats.stored_grid import grid_in, grid_record
 from mlse.grid.network import Grid
 
@@ -28,13 +29,13 @@ class LearnedPrior(PriorEstimator):
 
 def to_record(
     grid: Grid,
-    settings: FewMeterSettings,
+    settings: GridSettings,
     prior: Prior,
     noise: Mapping[str, float],
     usual_channels: Sequence[str],
 ) -> ModelRecord:
     parameters = {
-        "settings": settings.model_dump(mode="json", include=set(FewMeterSettings.model_fields)),
+        "settings": settings.model_dump(mode="json", include=set(GridSettings.model_fields)),
         "impedance_std": prior.impedance_std,
         "usual_channels": list(usual_channels),
     }
@@ -43,7 +44,7 @@ def to_record(
 
 def from_record(record: ModelRecord) -> LearnedPrior:
     grid, parameters = grid_in(record), record.parameters
-    settings = FewMeterSettings.model_validate(parameters["settings"])
+    settings = GridSettings.model_validate(parameters["settings"])
     prior = Prior.from_arrays(record.arrays, len(grid.bus_ids))
     spread = stored_number(parameters["impedance_std"], "impedance_std", zero=True)
     if not set(parameters["usual_channels"]) <= set(record.inputs):

@@ -13,7 +13,7 @@ from scipy import sparse
 from mlse.core.arrays import Floats, Integers
 from mlse.estimators.few_meters.drivers import Drivers
 from mlse.estimators.few_meters.prior import Prior
-from mlse.estimators.static.problem import CONTRADICTION, LARGEST_STEP, turned
+from mlse.estimators.static.problem import CONTRADICTION, damping, turned
 from mlse.estimators.static.scans import Scan
 from mlse.grid.equations import POWER, build_groups
 from mlse.grid.impedances import impedance_slopes, scaled_admittance
@@ -157,10 +157,10 @@ def maximise(point: Linearised, prior: Prior) -> Posterior | None:
             found = point.under(prior)
         except SingularError:
             return None
-        lengths = np.abs(found.step[: 2 * nodes]).reshape(-1, 2).max(axis=0)
+        lengths = np.abs(found.step[: 2 * nodes]).reshape(-1, 2)
         if lengths.max() < _TOLERANCE:
             return found
-        point = point.moved(found.step / max(1.0, float((lengths / LARGEST_STEP).max())))
+        point = point.moved(found.step / damping(lengths))
         if not (point.unknowns[:nodes, 1].min() > 0.0 and point.errors.min(initial=0.0) > -1.0):
             return None
     return None

@@ -1,8 +1,9 @@
 """The yardstick: least squares with the case's own loads as pseudo-measurements."""
 
 from mlse.estimators.few_meters.drivers import Drivers
-from mlse.estimators.few_meters.estimator import FewMeterSettings, PriorEstimator
+from mlse.estimators.few_meters.estimator import PriorEstimator
 from mlse.estimators.few_meters.prior import nominal_prior
+from mlse.estimators.static.settings import GridSettings
 from mlse.grid.network import Grid
 
 
@@ -10,5 +11,5 @@ def pseudo_measurements(grid: Grid, share_std: float = 0.5) -> PriorEstimator:
     """Each pseudo-measurement's standard deviation is ``share_std`` of its value."""
     drivers = Drivers.of(grid)
     prior = nominal_prior(drivers, share_std)
-    settings = FewMeterSettings(check_units=False)
+    settings = GridSettings(check_units=False)
     return PriorEstimator("pseudo-measurements", grid, settings, drivers, prior, when_widened=None)

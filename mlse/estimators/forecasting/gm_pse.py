@@ -10,14 +10,14 @@ from mlse.core.angles import wrap_degrees
 from mlse.core.arrays import Booleans, Floats
 from mlse.core.channels import forecast_channels
 from mlse.core.errors import GridError
-from mlse.core.results import Status
+from mlse.core.results import LEAST_STD, Status
 from mlse.estimators.forecasting.forecasters import Gaussian, predict
 from mlse.estimators.forecasting.settings import GmPseSettings
 from mlse.estimators.forecasting.space import StateSpace
 from mlse.estimators.forecasting.tracking import Filtered, Track, Tracker
 from mlse.estimators.static.base import Row, VoltageEstimator
 from mlse.estimators.static.model import NetworkModel
-from mlse.estimators.static.scans import Layout, Scan, layout_of
+from mlse.estimators.static.scans import Scan
 from mlse.grid.channels import all_channels
 from mlse.grid.network import Grid
 
@@ -25,7 +25,6 @@ __all__ = ["GmPse", "GmPseSettings", "build"]
 
 # Covariances are dense, so memory goes with the square of this and time with its cube.
 _MOST_BUSES = 1500
-_LEAST_STD = 1e-12
 # That of an angle which could be anything.
 _UNKNOWN_ANGLE_VARIANCE = np.pi**2 / 3.0
 
@@ -47,11 +46,8 @@ class GmPse(VoltageEstimator):
         return now + forecast_channels(self.grid.bus_ids) if self.settings.forecast else now
 
     @property
-    def _yardstick(self) -> NetworkModel | None:
-        return self._space.model if self.settings.check_units else None
-
-    def _layout(self, names: tuple[str, ...]) -> Layout:
-        return layout_of(self.grid, names, self.settings.std)
+    def _yardstick(self) -> NetworkModel:
+        return self._space.model
 
     def _row(self, scan: Scan, elapsed_s: float, kept: _Kept | None) -> tuple[Row, _Kept]:
         space = self._space
@@ -99,7 +95,7 @@ class GmPse(VoltageEstimator):
         values = np.column_stack(
             [magnitudes, wrap_degrees(np.degrees(angles + offsets[self.grid.islands]))]
         )
-        std = np.sqrt(np.maximum(variances[nodes, ::-1], _LEAST_STD**2)) * [1.0, np.degrees(1.0)]
+        std = np.sqrt(np.maximum(variances[nodes, ::-1], LEAST_STD**2)) * [1.0, np.degrees(1.0)]
         values[~known[nodes]] = std[~known[nodes]] = np.nan
         return values.ravel(), std.ravel()
 

@@ -4,8 +4,7 @@ from typing import Literal
 
 from pydantic import Field, PositiveFloat
 
-from mlse.core.settings import Settings
-from mlse.estimators.static.settings import DefaultStd
+from mlse.estimators.static.settings import GridSettings
 
 ForecasterName = Literal["persistence", "holt", "ar", "neighbourhood-var", "injection-var"]
 FilterName = Literal["ekf", "iterated-ekf", "ukf", "weighted-ekf", "gm"]
@@ -14,7 +13,7 @@ LEAST_HISTORY = 5
 """No model is fitted to fewer scans."""
 
 
-class GmPseSettings(Settings):
+class GmPseSettings(GridSettings):
     forecaster: ForecasterName = "injection-var"
     filter: FilterName = "gm"
     forecast: bool = False
@@ -35,6 +34,3 @@ class GmPseSettings(Settings):
     covariance: Literal["corrected", "published"] = "corrected"
     restart: bool = True
     """Restart when a static estimate explains the readings and the filter does not."""
-    zero_injections: Literal["auto", "none"] | tuple[str | int, ...] = "auto"
-    check_units: bool = True
-    std: DefaultStd = DefaultStd()

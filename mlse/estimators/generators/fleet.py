@@ -13,7 +13,7 @@ from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import GEN_INPUTS, GEN_STATES, GEN_TERMINAL, STD, gen_channels
 from mlse.core.clock import Clock, check_frame_rate, skipped_frames
 from mlse.core.errors import TableError, listing
-from mlse.core.frames import frame_cells
+from mlse.core.frames import check_state, frame_cells
 from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status, worst_status
 from mlse.core.tables import as_table, columns, elapsed, times
@@ -113,8 +113,7 @@ class Fleet(InParts):
 
     def step(self, state: FleetState, frame: Mapping[str, Any]) -> tuple[FleetState, Estimate]:
         """A channel that the frame lacks is not measured in it."""
-        if not isinstance(state, FleetState) or len(state.machines) != len(self.machines):
-            raise TableError("The state is not this estimator's. Begin with initial_state().")
+        check_state(isinstance(state, FleetState) and len(state.machines) == len(self.machines))
         if state.clock.rows == 0 and not any(channel in frame for channel in self.inputs):
             self._check_columns(frame)
         number = state.clock.rows + 1

@@ -1,4 +1,4 @@
-"""``inertia-net``: inertia from sliding windows of ambient data, and its place in a model file."""
+"""``inertia-net``: inertia from sliding windows of ambient data."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,33 +14,25 @@ from mlse.core.arrays import Floats
 from mlse.core.clock import check_frame_rate
 from mlse.core.errors import SettingsError, TableError, listing
 from mlse.core.estimator import ModelRecord
-from mlse.core.frames import frame_cells
+from mlse.core.frames import check_state, frame_cells
 from mlse.core.parts import InParts, blocks, opening
 from mlse.core.results import Estimate, Status
-from mlse.core.stored import stored_array, stored_number
 from mlse.core.tables import as_table, columns, times
 from mlse.estimators.inertia.features import (
-    FILTERS,
-    MODAL_BANDS,
-    MODAL_MODES,
-    OWN_FEATURES,
     Features,
 )
 from mlse.estimators.inertia.network import Network
-from mlse.estimators.inertia.novelty import count_signs, is_novel
-from mlse.estimators.inertia.outputs import Outputs, output_channels
+from mlse.estimators.inertia.novelty import is_novel
+from mlse.estimators.inertia.outputs import Outputs
 from mlse.estimators.inertia.sliding import Held, Slider
-from mlse.estimators.inertia.spectra import BANDS, FEWEST_FRAMES, Analyser, Spectrum
+from mlse.estimators.inertia.spectra import Spectrum
 from mlse.estimators.inertia.swaps import Swaps
 
 METHOD = "inertia-net"
-METHOD_VERSION = 1
 
 _OFF_NOMINAL = 0.05
 # Training loses no more frequency channels than this, short of all but the machines' own.
 _FEWEST_LIVE = 0.1
-_MOST_FRAMES = 10**7
-_COMPLEX = ("features.precision", "features.filters", "features.whiteners")
 
 
 class NetState(NamedTuple):
@@ -109,10 +101,12 @@ class InertiaNet(InParts):
                 f"not {seconds:g} s. Train one with another window_s."
             )
         hop_s = self.hop_s * seconds / self.window_s if hop_s is None else hop_s
-        if not 0 < hop_s < np.inf:
+        if not 0 < hop_s * rate < 1e12:
             raise SettingsError(f"hop_s must be a number of seconds above 0 (got {hop_s}).")
-        lengths = {"frames": round(seconds * rate), "hop": max(round(hop_s * rate), 1)}
-        return from_record(replace(self.record, parameters={**self.record.parameters, **lengths}))
+        frames, hop = round(seconds * rate), max(round(hop_s * rate), 1)
+        parameters = {**self.record.parameters, "frames": frames, "hop": hop}
+        record = replace(self.record, parameters=parameters)
+        return replace(self, record=record, slider=Slider(rate, frames, hop))
 
     def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
         """A row per window, stamped with the time of its last frame."""
@@ -141,8 +135,7 @@ class InertiaNet(InParts):
 
     def step(self, state: NetState, frame: Mapping[str, Any]) -> tuple[NetState, Estimate | None]:
         """The result is None unless this frame ends a window."""
-        if not isinstance(state, NetState):
-            raise TableError("The state is not this estimator's. Begin with initial_state().")
+        check_state(isinstance(state, NetState))
         inputs, number = self.record.inputs, state.held.clock.rows + 1
         if number == 1:
             self._check_columns(frame)
@@ -217,89 +210,3 @@ class InertiaNet(InParts):
                 f"{self.frequency_hz:g} Hz grid. {remedy}"
             )
         return bool(means.size)
-
-
-def to_record(
-    features: Features,
-    network: Network,
-    outputs: Outputs,
-    limits: Floats,
-    *,
-    inertias: tuple[str, ...],
-    hop: int,
-    frequency_hz: float,
-) -> ModelRecord:
-    analyser = features.analyser
-    arrays = {
-        f"features.{name}": array for name, array in vars(features).items() if name != "analyser"
-    }
-    arrays |= {f"network.{name}": array for name, array in network._asdict().items()}
-    arrays |= {f"outputs.{name}": array for name, array in outputs._asdict().items()}
-    return ModelRecord(
-        method=METHOD,
-        method_version=METHOD_VERSION,
-        inputs=analyser.channels,
-        outputs=output_channels(inertias, outputs.mva),
-        frame_rate=analyser.frame_rate,
-        parameters={
-            "trained_frames": analyser.frames,
-            "frames": analyser.frames,
-            "hop": hop,
-            "frequency_hz": frequency_hz,
-        },
-        arrays=arrays | {"limits": limits},
-    )
-
-
-def from_record(record: ModelRecord) -> InertiaNet:
-    def array(name: str, *shape: int, finite: bool = True) -> NDArray[Any]:
-        dtype = np.complex128 if name in _COMPLEX else None
-        return stored_array(record.arrays, name, *shape, dtype=dtype, finite=finite)
-
-    def number(name: str, most: float = 1e12) -> float:
-        return stored_number(record.parameters[name], name, most=most)
-
-    trained, frames = (int(number(name, _MOST_FRAMES)) for name in ("trained_frames", "frames"))
-    rate, nominal = stored_number(record.frame_rate, "frame_rate"), number("frequency_hz")
-    if not FEWEST_FRAMES <= frames <= trained or (hop := int(number("hop"))) < 1:
-        raise ValueError("its window or hop is impossible")
-    analyser = Analyser(record.inputs, rate, trained)
-    channels = len(record.inputs)
-    targets, inertias = record.arrays["outputs.weights"].shape
-    _, modes = record.arrays["features.shapes"].shape
-    (grades,) = record.arrays["features.grades"].shape
-    members, _, width = record.arrays["network.hidden"].shape
-    modal = min(modes, MODAL_MODES)
-    shared = len(MODAL_BANDS) * modal**2
-    features = Features(
-        analyser=analyser,
-        grades=array("features.grades", grades),
-        scale=array("features.scale", BANDS, channels),
-        precision=array("features.precision", BANDS, channels, channels),
-        filters=array("features.filters", grades, BANDS, channels, FILTERS, targets),
-        shapes=array("features.shapes", int(analyser.is_frequency.sum()), modes),
-        whiteners=array("features.whiteners", len(MODAL_BANDS), modal, modal),
-        inertia=array("features.inertia", 2, targets),
-    )
-    if not (features.scale > 0).all():
-        raise ValueError("features.scale is not above zero")
-    shapes = {
-        **dict.fromkeys(("centre", "spread"), (targets * OWN_FEATURES + shared,)),
-        **dict.fromkeys(("offset", "unit"), (targets,)),
-        **dict.fromkeys(("hidden", "peers"), (members, width, width)),
-        "own": (members, OWN_FEATURES, width),
-        "shared": (members, shared, width),
-        "embedding": (members, 2, targets, width),
-        "head": (members, targets, width + 1, 3),
-    }
-    network = Network(**{name: array(f"network.{name}", *shape) for name, shape in shapes.items()})
-    outputs = Outputs(
-        array("outputs.weights", targets, inertias),
-        array("outputs.mva", inertias, finite=False),
-        array("outputs.calibration", 2, 2, inertias),
-    )
-    if output_channels(record.outputs[:inertias], outputs.mva) != record.outputs:
-        raise ValueError("its channels are not its outputs'")
-    limits = array("limits", 2, 2, count_signs(channels, targets), finite=False)
-    slider = Slider(rate, frames, hop)
-    return InertiaNet(record, features, network, outputs, limits, slider, nominal)

@@ -12,7 +12,7 @@ from mlse.core.arrays import Floats
 from mlse.core.channels import gen_channels, parse_column
 from mlse.core.clock import check_frame_rate, frame_rate_of
 from mlse.core.errors import SettingsError, TableError, listing
-from mlse.core.frames import frame_cells
+from mlse.core.frames import check_state, frame_cells
 from mlse.core.parts import InParts, blocks, opening
 from mlse.core.results import Estimate
 from mlse.core.settings import resolve
@@ -88,8 +88,7 @@ class InertiaEvent(InParts):
         self, state: EventState, frame: Mapping[str, Any]
     ) -> tuple[EventState, Estimate | None]:
         """The result is None unless this frame ends the window of a disturbance."""
-        if not isinstance(state, EventState):
-            raise TableError("The state is not this estimator's. Begin with initial_state().")
+        check_state(isinstance(state, EventState))
         names = state.channels or self._channels(frame)
         time, cells = frame_cells(frame, names, len(names), state.held.clock.rows + 1)
         state, rows = self._advance(self._stepper(), state._replace(channels=names), time, cells)

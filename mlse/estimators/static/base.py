@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ from numpy.typing import NDArray
 from mlse.core.arrays import Floats, Integers
 from mlse.core.clock import check_follows, intervals_s
 from mlse.core.errors import TableError
-from mlse.core.frames import frame_cells
+from mlse.core.frames import check_state, frame_cells
 from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status
 from mlse.core.tables import as_table, columns, times
 from mlse.core.voltages import DEAD_VOLTAGE, MOST_VOLTAGE
 from mlse.estimators.static.model import NetworkModel
-from mlse.estimators.static.scans import Layout, Scan
+from mlse.estimators.static.scans import Layout, Scan, layout_of
+from mlse.estimators.static.settings import GridSettings
 from mlse.estimators.static.units import check_units, count_read
 from mlse.grid.channels import all_channels
 from mlse.grid.network import BusKind, Grid
@@ -50,20 +52,21 @@ class ScanState(NamedTuple):
 class VoltageEstimator(InParts):
     method: str
     grid: Grid
+    settings: GridSettings
 
-    @property
-    @abstractmethod
+    @cached_property
     def _channels(self) -> tuple[str, ...]:
         """Those estimated."""
+        return all_channels(self.grid)[: 2 * len(self.grid.bus_ids)]
 
     @property
     @abstractmethod
     def _yardstick(self) -> NetworkModel | None:
-        """What the readings' units are checked against, if they are."""
+        """What the readings' units are checked against, if they can be."""
 
-    @abstractmethod
     def _layout(self, names: tuple[str, ...]) -> Layout:
         """The readings among these columns."""
+        return layout_of(self.grid, names, self.settings.std)
 
     @abstractmethod
     def _row(self, scan: Scan, elapsed_s: float, kept: Any) -> tuple[Row, Any]:
@@ -86,8 +89,7 @@ class VoltageEstimator(InParts):
 
     def step(self, state: ScanState, frame: Mapping[str, Any]) -> tuple[ScanState, Estimate]:
         """Each frame may have its own channels."""
-        if not isinstance(state, ScanState):
-            raise TableError("The state is not this estimator's. Begin with initial_state().")
+        check_state(isinstance(state, ScanState))
         layout = self._layout(tuple(frame))
         time, cells = frame_cells(frame, layout.names, len(layout.rows), state.rows + 1)
         return self._advance(self._admit(state, time, layout, cells), time, layout, cells)
@@ -97,9 +99,10 @@ class VoltageEstimator(InParts):
     ) -> ScanState:
         check_follows(time, state.time, state.rows + 1)
         readings = cells[:, : len(layout.rows)]
-        if self._yardstick is None or (read := count_read(readings)) <= state.checked:
+        yardstick = self._yardstick if self.settings.check_units else None
+        if yardstick is None or (read := count_read(readings)) <= state.checked:
             return state
-        check_units(self._yardstick, layout, readings)
+        check_units(yardstick, layout, readings)
         return state._replace(checked=read)
 
     def _check_channels(self, layout: Layout) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from mlse.estimators.static.base import Row, VoltageEstimator
 from mlse.estimators.static.gauss_newton import Solution
 from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.outputs import Outputs
-from mlse.estimators.static.scans import Layout, Scan, layout_of
+from mlse.estimators.static.scans import Layout, Scan
 from mlse.estimators.static.settings import StaticSettings
 from mlse.grid import zero_injections
 from mlse.grid.equations import equations_of
@@ -37,16 +38,13 @@ class ScanEstimator(VoltageEstimator):
     _outputs: Outputs = field(repr=False)
     _solver: Solver = field(repr=False)
 
-    @property
+    @cached_property
     def _channels(self) -> tuple[str, ...]:
         return self._outputs.channels
 
     @property
-    def _yardstick(self) -> NetworkModel | None:
-        return self._outputs.model if self.settings.check_units else None
-
-    def _layout(self, names: tuple[str, ...]) -> Layout:
-        return layout_of(self.grid, names, self.settings.std)
+    def _yardstick(self) -> NetworkModel:
+        return self._outputs.model
 
     def _check_channels(self, layout: Layout) -> None:
         super()._check_channels(layout)

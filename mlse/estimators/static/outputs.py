@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mlse.core.arrays import Booleans, Floats
+from mlse.core.results import LEAST_STD
 from mlse.estimators.static.ammeters import wary_covariance
 from mlse.estimators.static.gauss_newton import Solution
 from mlse.estimators.static.model import NetworkModel
@@ -14,8 +15,6 @@ from mlse.grid.equations import POLAR, Groups, values_at
 from mlse.grid.network import BusKind
 from mlse.numerics.sparse.normal import Rows, row_variances
 
-# A table's .std must be positive, even where a value is exact.
-_LEAST_STD = 1e-12
 # That of an angle which could be anything.
 _UNKNOWN_ANGLE_STD = np.pi / np.sqrt(3.0)
 
@@ -62,7 +61,7 @@ class Outputs:
         variances = solution.inflation * row_variances(
             self._rows, slopes, wary_covariance(solution)
         )
-        std = np.sqrt(np.maximum(variances, _LEAST_STD**2))
+        std = np.sqrt(np.maximum(variances, LEAST_STD**2))
         # A phasor that is lost in its own error has no angle to speak of.
         lost = (self._groups.modes == POLAR) & (values[:, 0] <= np.maximum(std[:, 0], 1e-9))
         std[lost, 1] = _UNKNOWN_ANGLE_STD

@@ -16,7 +16,7 @@ from mlse.numerics.sparse.normal import assemble, right_side
 # A reading this many standard deviations from zero contradicts a zero injection.
 CONTRADICTION = 4.0
 # Of any voltage in one iteration: its angle in radians, and its magnitude.
-LARGEST_STEP = np.array([0.7, 0.25])
+_LARGEST_STEP = np.array([0.7, 0.25])
 
 
 class Point(NamedTuple):
@@ -99,10 +99,15 @@ class Problem:
         step, dual = change.take(model.positions, axis=0), change.take(rows.multipliers, axis=0)
         voltages = np.abs(step[: model.equations.nodes])
         length = float(voltages.max())
-        if model.polar and length > LARGEST_STEP[1]:
-            share = min(1.0, float((LARGEST_STEP / (voltages.max(axis=0) + 1e-300)).min()))
-            step, dual = share * step, share * dual
+        if model.polar and length > _LARGEST_STEP[1]:
+            excess = damping(voltages)
+            step, dual = step / excess, dual / excess
         return point.unknowns + step, point.multipliers + dual, length
+
+
+def damping(sizes: Floats) -> float:
+    """What to divide a step by, from the sizes (nodes, 2) of its angles and magnitudes."""
+    return max(1.0, float((sizes.max(axis=0) / _LARGEST_STEP).max()))
 
 
 def pose(model: NetworkModel, scan: Scan, start: Floats) -> Problem:

@@ -1,4 +1,4 @@
-"""The settings that all static estimators share."""
+"""The settings that the estimators of bus voltages share."""
 
 from typing import Literal
 
@@ -18,14 +18,17 @@ class DefaultStd(Settings):
     ia_deg: PositiveFloat = 0.1
 
 
-class StaticSettings(Settings):
+class GridSettings(Settings):
     zero_injections: Literal["auto", "none"] | tuple[str | int, ...] = "auto"
-    flows: bool = False
-    """Also estimate every injection, flow and current."""
-    error_bars: bool = True
     check_units: bool = True
     """Refuse readings that, beside the case's own state, look like another unit or sign."""
     std: DefaultStd = DefaultStd()
+
+
+class StaticSettings(GridSettings):
+    flows: bool = False
+    """Also estimate every injection, flow and current."""
+    error_bars: bool = True
 
 
 class ScreenedSettings(StaticSettings):

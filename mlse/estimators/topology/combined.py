@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.channels import STD, TIME
 from mlse.core.errors import GridError, TableError
-from mlse.core.frames import frame_cells
+from mlse.core.frames import check_state, frame_cells
 from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status, worst_status
 from mlse.core.settings import Settings
@@ -24,10 +24,15 @@ from mlse.estimators.static.scans import Layout, layout_of
 from mlse.estimators.static.settings import StaticSettings
 from mlse.estimators.static.units import check_units, count_read
 from mlse.estimators.topology.estimator import Topology, TopologySettings
-from mlse.estimators.topology.merging import merged
 from mlse.estimators.topology.readings import columns_of
+from mlse.estimators.topology.translation import (
+    Readings,
+    frame_of,
+    outputs_of,
+    targets_of,
+    zero_buses,
+)
 from mlse.estimators.topology.wiring import Ties, Wiring, doubting, ties_of, wiring
-from mlse.grid import zero_injections
 from mlse.grid.channels import all_channels, channel_rows
 from mlse.grid.equations import equations_of
 from mlse.grid.network import BusKind, Grid
@@ -36,8 +41,6 @@ from mlse.grid.substations import StationLayout
 Build = Callable[[Any, Grid], VoltageEstimator]
 
 _CODES = {status.label: int(status) for status in Status}
-# A table's .std must be positive, even for a dead bus's voltage.
-_EXACT = 1e-12
 
 
 class LayoutSettings(Settings):
@@ -54,16 +57,6 @@ class _State(NamedTuple):
     """That solver's state, which is of no use on another grid."""
     checked: int = 0
     """The most channels whose units were checked together."""
-
-
-class _Readings(NamedTuple):
-    """Every node's magnitude and angle, then the grid's channels, in the table's units."""
-
-    names: tuple[str, ...]
-    rows: Integers
-    """Of the grid's channels, in the case."""
-    values: Floats
-    std: Floats
 
 
 class _Row(NamedTuple):
@@ -129,8 +122,7 @@ class OnLayout(InParts):
         return _State(self.topology.initial_state())
 
     def step(self, state: _State, frame: Mapping[str, Any]) -> tuple[_State, Estimate]:
-        if not isinstance(state, _State):
-            raise TableError("The state is not this estimator's. Begin with initial_state().")
+        check_state(isinstance(state, _State))
         memory, found = self.topology.step(state.topology, frame)
         meters = self._columns(tuple(frame))[1]
         names = self._names(meters)
@@ -165,7 +157,7 @@ class OnLayout(InParts):
         words = found.to_table()[[f"{name}.status" for name in stations]].to_numpy()
         own, rejected = np.vectorize(_CODES.get)(words), []
         for index, refused in enumerate(found.rejected):
-            readings = _Readings(names, meters.rows, read[index], stated[index])
+            readings = Readings(names, meters.rows, read[index], stated[index])
             state, row = self._row(state, readings, labels[index], closed[index])
             (values[index], std[index]), codes[index, 1] = row.values, row.status
             own[index] = np.maximum(own[index], Status.DEGRADED * row.doubted)
@@ -181,7 +173,7 @@ class OnLayout(InParts):
         )
 
     def _row(
-        self, state: _State, readings: _Readings, labels: Floats, closed: Floats
+        self, state: _State, readings: Readings, labels: Floats, closed: Floats
     ) -> tuple[_State, _Row]:
         magnitudes = readings.values[: len(self._phasors) : 2]
         dead = np.abs(magnitudes) < DEAD_VOLTAGE
@@ -203,7 +195,7 @@ class OnLayout(InParts):
         # The readings of a dead node, or of one outside the grid, are not at fault.
         unused[: len(self._phasors)] &= ((wired.buses >= 0) & ~wired.dead[wired.buses]).repeat(2)
         dropped = [readings.names[k] for k in np.flatnonzero(unused & np.isfinite(readings.values))]
-        values, empty = self._outputs(wired, best.estimate)
+        values, empty = outputs_of(self.grid, wired, best.estimate, self.settings)
         flawed = bool(dropped) or best.wired.unsure.any()
         least = Status.UNOBSERVABLE if empty else Status.DEGRADED if flawed else Status.OK
         if best.status == Status.FAILED:
@@ -214,84 +206,17 @@ class OnLayout(InParts):
         return state._replace(rows=state.rows + 1), row
 
     def _attempt(
-        self, state: _State, readings: _Readings, wired: Wiring, odd: Booleans
+        self, state: _State, readings: Readings, wired: Wiring, odd: Booleans
     ) -> tuple[_State, _Attempt]:
-        solver = _solver(self, wired.split, wired.dead.tobytes(), self._zero(wired).tobytes())
-        frame, targets = self._frame(solver.grid, readings, self._targets(wired, readings, odd))
+        zero = zero_buses(self.grid, wired, self.settings)
+        solver = _solver(self, wired.split, wired.dead.tobytes(), zero.tobytes())
+        targets = targets_of(self.grid, wired, readings, odd)
+        frame, targets = frame_of(solver.grid, readings, targets, self.settings)
         before = state.solved if solver is state.solver else solver.initial_state()
         solved, estimate = solver.step(before, {TIME: float(state.rows), **frame})
         refused = channel_rows(solver.grid, estimate.rejected[0].split())
         attempt = _Attempt(wired, estimate, targets, refused)
         return state._replace(solver=solver, solved=solved), attempt
-
-    def _zero(self, wired: Wiring) -> Booleans:
-        """The buses of the split grid at which no power enters."""
-        setting = self.settings.zero_injections
-        if setting == "auto":
-            zero = zero_injections.assumed(wired.split, setting)
-        else:
-            zero = zero_injections.assumed(self.grid, setting)[wired.origins]
-        working = (wired.split.kind != BusKind.OUT_OF_SERVICE) & ~wired.dead
-        chosen: Booleans = zero & working & ~wired.unsure
-        return chosen
-
-    def _targets(self, wired: Wiring, readings: _Readings, odd: Booleans) -> Integers:
-        """Each reading's row of the split grid, or -1. ``odd`` nodes read no live voltage."""
-        buses, size = len(self.grid.bus_ids), len(wired.split.bus_ids)
-        tied, off = wired.buses >= 0, wired.dead[wired.buses]
-        usable = tied & ~odd & ~off & (wired.split.kind != BusKind.OUT_OF_SERVICE)[wired.buses]
-        of_nodes = np.where(usable[:, None], 2 * wired.buses[:, None] + [0, 1], -1).ravel()
-
-        groups = np.r_[
-            wired.voltage_at,
-            np.where(wired.injection_at < 0, -1, size + wired.injection_at),
-            2 * size + np.arange(4 * len(self.grid.branch_ids)),
-        ][readings.rows // 2]
-        of_meters = np.where(groups < 0, -1, 2 * groups + readings.rows % 2)
-        # Alone, such a magnitude is for the static method to judge. It must not be averaged.
-        values = readings.values[len(of_nodes) :]
-        magnitude = (readings.rows < 2 * buses) & (readings.rows % 2 == 0)
-        impossible = magnitude & ((values < DEAD_VOLTAGE) | (values > MOST_VOLTAGE))
-        shared = np.isin(of_meters, of_nodes[np.isfinite(readings.values[: len(of_nodes)])])
-        of_meters[impossible & shared] = -1
-        return np.concatenate([of_nodes, of_meters])
-
-    def _frame(
-        self, grid: Grid, readings: _Readings, targets: Integers
-    ) -> tuple[dict[str, float], Integers]:
-        """The static method's frame, and ``targets`` without the readings that others refute."""
-        targets = np.where(np.isfinite(readings.values), targets, -1)
-        powers = targets >= 2 * len(grid.bus_ids)
-        voltages = np.flatnonzero((targets >= 0) & ~powers)
-        *merges, kept = merged(
-            targets[voltages],
-            readings.values[voltages],
-            readings.std[voltages],
-            screen=getattr(self.settings, "bad_data", True),
-        )
-        rows, values, std = (
-            np.r_[first, rest[powers]].tolist()
-            for first, rest in zip(merges, (targets, readings.values, readings.std), strict=True)
-        )
-        targets[voltages[~kept]] = -1
-        channels = all_channels(grid)
-        names = [channels[row] + suffix for suffix in ("", STD) for row in rows]
-        return dict(zip(names, values + std, strict=True)), targets
-
-    def _outputs(self, wired: Wiring, estimate: Estimate) -> tuple[Floats, bool]:
-        """(2, channels) of values and std, and whether a node that should have them lacks them."""
-        buses, size = len(self.grid.bus_ids), len(wired.split.bus_ids)
-        found = np.stack([estimate.values.to_numpy(), estimate.std.to_numpy()]).reshape(2, -1, 2)
-        found[:, np.flatnonzero(wired.dead), 0] = [
-            [0.0],
-            [_EXACT if self.settings.error_bars else np.nan],
-        ]
-        tied = wired.buses >= 0
-        nodes = found[:, wired.buses[tied]]
-        nodes[:, wired.assumed[tied]] = np.nan
-        empty = np.isnan(nodes[0]).any(axis=1) & ~wired.dead[wired.buses[tied]]
-        parts = (found[:, :buses], found[:, size : size + buses], found[:, 2 * size :], nodes)
-        return np.concatenate(parts, axis=1).reshape(2, -1), bool(empty.any())
 
     def _admit(self, state: _State, meters: Layout, cells: Floats) -> _State:
         read = cells[:, : cells.shape[1] // 2]

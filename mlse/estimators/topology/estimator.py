@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.clock import check_follows, intervals_s
 from mlse.core.errors import TableError
-from mlse.core.frames import frame_cells
+from mlse.core.frames import check_state, frame_cells
 from mlse.core.parts import InParts, blocks
 from mlse.core.results import Estimate, Status, worst_status
 from mlse.core.settings import Settings
@@ -102,8 +102,7 @@ class Topology(InParts):
         return _Memory(Evidence.none(nodes), labels, none, np.zeros(len(none)), np.zeros(nodes))
 
     def step(self, state: _Memory, frame: Mapping[str, Any]) -> tuple[_Memory, Estimate]:
-        if not isinstance(state, _Memory):
-            raise TableError("The state is not this estimator's. Begin with initial_state().")
+        check_state(isinstance(state, _Memory))
         found = columns_of(self.layout, tuple(frame))
         time, cells = frame_cells(frame, found.names, found.readings, state.rows + 1)
         return self.advance(state, time, found, cells)

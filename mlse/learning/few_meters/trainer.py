@@ -12,11 +12,12 @@ from mlse.core.errors import DatasetError
 from mlse.core.estimator import Training
 from mlse.core.progress import Progress
 from mlse.estimators.few_meters.drivers import Drivers
-from mlse.estimators.few_meters.estimator import FewMeterSettings, PriorEstimator
+from mlse.estimators.few_meters.estimator import PriorEstimator
 from mlse.estimators.few_meters.learned_prior import METHOD, to_record
 from mlse.estimators.few_meters.posterior import Linearised
 from mlse.estimators.few_meters.prior import Prior, broad_prior
 from mlse.estimators.static.scans import Scan
+from mlse.estimators.static.settings import GridSettings
 from mlse.formats.dataset import TRAIN, VALIDATION, Dataset
 from mlse.grid.network import Grid
 from mlse.learning.few_meters.factors import Factors, fit_factors
@@ -40,7 +41,7 @@ _STILL = 1e-9
 _WORK = {TRAIN: 30_000, VALIDATION: 5_000}
 
 
-class LearnedPriorSettings(FewMeterSettings):
+class LearnedPriorSettings(GridSettings):
     source: Literal["auto", "truth", "readings"] = "auto"
     factors: Literal["auto"] | Annotated[int, Field(ge=0, le=64)] = "auto"
     impedance_relative_std: Literal["auto"] | Annotated[float, Field(ge=0.0, le=0.2)] = "auto"
