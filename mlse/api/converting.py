@@ -19,7 +19,7 @@ from mlse.formats.channel_maps import ChannelMap
 from mlse.formats.channel_maps.drafting import draft_map
 from mlse.formats.outputs import check_output_file
 from mlse.formats.read_options import ReadOptions
-from mlse.formats.signals import split_unit
+from mlse.formats.signals import signal_of, split_unit
 from mlse.formats.table_writing import SUFFIXES, table_writer
 from mlse.formats.tables import DRAFT_A_MAP, blaming
 from mlse.formats.units import unit_of
@@ -72,7 +72,7 @@ def _convert(
             channel_map, guesses = draft.channel_map(), [_DRAFTED, *draft.guesses]
             survey = survey_of(parts_of(path, channel_map, options))
         else:
-            labels, guesses = _with_units(survey), [_NO_CHANNELS]
+            labels, guesses = _with_units(survey)
     notes = [*survey.notes, *guesses]
     names = pd.Index([TIME, *survey.filled])
     tables = (_widened(part.table, names) for part in parts_of(path, channel_map, options))
@@ -129,15 +129,19 @@ def _rereadable(path: Path) -> Iterator[Path]:
             raise TableError(str(error).replace(str(copy), str(path))) from None
 
 
-def _with_units(survey: Survey) -> dict[str, str]:
-    """New names for the columns whose unit the source gave elsewhere, so that it is not lost."""
-    return {
-        name: label
-        for name, signal in survey.signals.items()
-        if unit_of(signal.unit)
-        and not split_unit(name)[1]
-        and (label := f"{name} ({signal.unit})") not in survey.filled
-    }
+def _with_units(survey: Survey) -> tuple[dict[str, str], list[str]]:
+    """New names for the columns whose unit the source gave elsewhere, and notes."""
+    labels, unsaid = {}, []
+    for name, signal in survey.signals.items():
+        if unit_of(signal.unit) and not split_unit(name)[1]:
+            label = f"{name} ({signal.unit})"
+            # A waveform's samples under "VA (kV)" would read back as magnitudes.
+            if label in survey.filled or (signal_of(label).quantity and not signal.quantity):
+                unsaid.append(f"{name} in {signal.unit}")
+            else:
+                labels[name] = label
+    told = [f"The table does not give these units: {listing(unsaid)}."] * bool(unsaid)
+    return labels, [_NO_CHANNELS, *told]
 
 
 def _widened(table: pd.DataFrame, names: "pd.Index[str]") -> pd.DataFrame:

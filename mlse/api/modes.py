@@ -14,8 +14,8 @@ from mlse.api.reading import open_recording
 from mlse.core.errors import SettingsError, TableError
 from mlse.estimators.modes.analysis import ELECTROMECHANICAL, Analysis, find_modes
 from mlse.estimators.modes.cleaning import Band
-from mlse.evaluation.generators.views import time_axis
 from mlse.evaluation.modes.page import modes_page
+from mlse.evaluation.report.time_axis import time_axis
 from mlse.formats.atomic import atomic_file
 from mlse.formats.tables import blaming
 

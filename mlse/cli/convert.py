@@ -5,19 +5,14 @@ from typing import Annotated
 
 import typer
 
-from mlse.cli.reading import Channels, reads_recordings
+from mlse.cli.reading import Channels, TableOut, reads_recordings
 from mlse.cli.streams import counted, say, say_notes
 
 
 @reads_recordings
 def convert(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="A table, export or record.")],
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            "--out", metavar="TABLE", help=".csv, .csv.gz or .parquet. [default: standard output]"
-        ),
-    ] = None,
+    out: TableOut = None,
     channels: Channels = None,
     rate: Annotated[
         str | None,

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mlse.cli.options import Assignments, Case, Config, Layout
-from mlse.cli.reading import Channels, reads_recordings
+from mlse.cli.reading import Channels, TableOut, reads_recordings
 from mlse.cli.streams import say
 from mlse.cli.summaries import grid_of, tables_of
 
@@ -26,14 +26,7 @@ def estimate(
     grid: Case = None,
     layout: Layout = None,
     channels: Channels = None,
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            "--out",
-            metavar="TABLE",
-            help="A .csv, .csv.gz or .parquet file. [default: CSV on standard output]",
-        ),
-    ] = None,
+    out: TableOut = None,
     report: Annotated[
         Path | None, typer.Option("--report", metavar="FILE.html", help="Plots of the estimate.")
     ] = None,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from mlse.cli.reading import Channels, reads_recordings
+from mlse.cli.reading import Channels, TableOut, reads_recordings
 from mlse.cli.streams import say, say_notes, show
 
 NO_MODE = 1
@@ -16,14 +16,7 @@ def modes(
     recording: Annotated[
         Path, typer.Argument(metavar="RECORDING", help="PMU data, in any file that mlse reads.")
     ],
-    out: Annotated[
-        Path | None,
-        typer.Option(
-            "--out",
-            metavar="TABLE",
-            help="A .csv, .csv.gz or .parquet file. [default: CSV on standard output]",
-        ),
-    ] = None,
+    out: TableOut = None,
     report: Annotated[
         Path | None,
         typer.Option("--report", metavar="FILE.html", help="The modes' shapes and a spectrogram."),
@@ -66,7 +59,7 @@ def modes(
     if analysis.modes:
         first = analysis.modes[0]
         say(
-            f"Modes found: {len(analysis.modes)}. The strongest is at {first.frequency_hz:.3f} Hz, "
+            f"Modes found: {len(analysis.modes)}. The strongest is at {first.frequency_hz:.4g} Hz, "
             f"with {first.damping_ratio:.1%} damping ({first.kind}, {first.status.label})."
         )
     for name, path in (("Modes", out), ("Report", report)):

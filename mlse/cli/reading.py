@@ -1,4 +1,4 @@
-"""The flags of every command that reads a user's recording."""
+"""The flags of every command that reads a user's recording, and writes a table from it."""
 
 import functools
 import inspect
@@ -11,6 +11,14 @@ import typer
 Channels = Annotated[
     Path | None,
     typer.Option("--channels", metavar="MAP", help="A TOML file that ties columns to channels."),
+]
+TableOut = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="TABLE",
+        help="A .csv, .csv.gz or .parquet file. [default: CSV on standard output]",
+    ),
 ]
 
 _FLAGS = {

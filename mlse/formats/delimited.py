@@ -38,6 +38,8 @@ NO_ROWS = "the table has a header but no rows."
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINE_END = re.compile(rb"\r\r\n|\r\n|\r|\n")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_BINARY = "this is binary data of an unknown kind. Save the table as CSV, .xlsx or Parquet."
 _LONG_LINE = 20_000
 _TAIL_BYTES = 1 << 18
 _SAMPLE_CELLS = 20_000
@@ -238,9 +240,7 @@ def block_of(records: Records, columns: Columns) -> Block:
 def locate(lines: list[str], wanted: str | None) -> tuple[str, Header]:
     """The delimiter and the header, among a file's first lines."""
     if lines and "\0" in lines[0][:2000]:
-        raise TableError(
-            "this is binary data of an unknown kind. Save the table as CSV, .xlsx or Parquet."
-        )
+        raise TableError(_BINARY)
     splits = {delimiter: _splitter(lines, delimiter) for delimiter in _DELIMITERS}
     found: dict[str, Header] = {}
     for delimiter, rows in splits.items():
@@ -252,6 +252,8 @@ def locate(lines: list[str], wanted: str | None) -> tuple[str, Header]:
         guesses = ((mark, guess_header(rows, len(lines))) for mark, rows in splits.items())
         found = dict(itertools.islice(((mark, each) for mark, each in guesses if each), 1))
     if not found:
+        if len(_CONTROL.findall(start := "".join(line[:2000] for line in lines))) > len(start) / 50:
+            raise TableError(_BINARY)
         marked = [
             rows for mark, rows in splits.items() if mark != " " and any(mark in x for x in lines)
         ]

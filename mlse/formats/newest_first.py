@@ -20,7 +20,8 @@ def is_newest_first(pieces: Iterable[tuple[NDArray[Any], pa.Array | None]]) -> b
 
     One step back is more likely a clock that was reset, and one forward the repeated hour.
     """
-    times, tags = [], []
+    times = []
+    tags: list[str] = []
     for time, tag in pieces:
         times.append(time)
         tags += [""] * len(time) if tag is None else map(str, tag.to_pylist())

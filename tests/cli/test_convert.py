@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import mlse
+from tests.formats.cases.test_psse import raw
 
 MAP = """
 [file]
@@ -143,3 +144,18 @@ def test_columns_under_their_own_names_keep_their_units_and_are_filtered(command
 def test_a_name_cannot_steer_the_terminal(command_line):
     Path("a.csv").write_text("time,\x1b[2J\n0,1\n")
     assert "\x1b" not in command_line("estimate wls a.csv --grid case9")[2]
+
+
+def test_binary_data_is_called_so(command_line):
+    Path("a.bin").write_bytes(b"x\n" + np.random.default_rng(0).bytes(5000))
+    assert "binary data" in command_line("inspect a.bin")[2]
+
+
+@pytest.mark.parametrize(
+    "line", ["estimate wls a.csv --grid", "observability a.csv --grid", "inspect"]
+)
+def test_a_grids_notes_are_told_wherever_it_is_read(command_line, line):
+    Path("a.raw").write_text(raw(branch="1,2,'1',0,0.1\n1,2,'1',0,0.1\n2,3,'1',0,0.1"))
+    Path("a.csv").write_text("time,bus.1.vm_pu\n0,1\n")
+    _, out, err = command_line(f"{line} a.raw")
+    assert "in parallel, as 1-2-1_2" in out + err

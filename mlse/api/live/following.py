@@ -110,7 +110,7 @@ def _announced(inbox: Inbox, client: Client, say: Callable[[str], None]) -> Iter
 
 def _described(schema: Schema) -> str:
     pmus, rate = len(schema.configuration.pmus), schema.frame_rate
-    pace = f" at {rate:.4g} frames/s" if rate else ""
+    pace = f" at {rate:.6g} frames/s" if rate else ""
     return f"{pmus} PMU{'s' * (pmus != 1)} with {len(schema.names):,} columns{pace}"
 
 
