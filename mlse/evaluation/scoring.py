@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from mlse.core.arrays import Floats, Integers
+from mlse.core.channels import TRUE
 from mlse.core.results import Status
 from mlse.evaluation.scores import STATE, Pooling, Score, pool, status_metric
 from mlse.metrics.errors import largest_error, mae, mean_where, missing_share, rmse
@@ -70,6 +72,11 @@ def status_scores(codes: Integers | None, quantity: str = STATE) -> list[Score]:
     return [
         Score(quantity, status_metric(s), float(np.mean(codes == s)), codes.size) for s in Status
     ]
+
+
+def without_truth(table: pd.DataFrame) -> pd.DataFrame:
+    """What a method may see."""
+    return table.drop(columns=[name for name in table.columns if str(name).endswith(TRUE)])
 
 
 def status_codes(labels: Iterable[str]) -> Integers:

@@ -16,7 +16,8 @@ from mlse.evaluation.generators.evaluation_page import ACCURACY, INSIDE, WIDTHS,
 from mlse.evaluation.generators.recording import DELTA, START_UP_S, Track, Truth, tracks_of
 from mlse.evaluation.generators.scoring import score
 from mlse.evaluation.report.explorer import BUDGET, Explorer, Panel, View, pack, within_budget
-from mlse.evaluation.report.page import Cell, Heading, Page, Section
+from mlse.evaluation.report.outline import estimate_outline
+from mlse.evaluation.report.page import Cell, Heading, Section
 from mlse.evaluation.report.score_tables import (
     ACCURACY_TEXT,
     STATUS_TEXT,
@@ -44,10 +45,10 @@ def estimate_report(
     rejected = views.rejections(estimate.rejected)
     packed = [pack(view, BUDGET / len(machines)) for view in _views(table, tracks, rejected)]
     explorer = Explorer(("Machine",), tuple(within_budget(packed, BUDGET)), len(packed))
-    time, _ = time_axis(table)
-    page = Page(
-        title=f"Generator states by {estimator.method}",
-        subtitle=f"Machines: {len(machines)}. Frames: {len(table):,} in {np.ptp(time):,.1f} s.",
+    page = estimate_outline(
+        estimator,
+        "Generator states",
+        {"Machines": len(machines), "Frames": len(table)},
         sections=(
             _status(tracks, rejected),
             *_accuracy(Truth.of(table), estimate),

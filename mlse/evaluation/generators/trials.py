@@ -7,7 +7,6 @@ from math import isnan
 
 import pandas as pd
 
-from mlse.core.channels import TRUE
 from mlse.core.errors import DatasetError, Error, TableError, listing
 from mlse.core.estimator import Estimator
 from mlse.core.progress import Progress, silent
@@ -17,8 +16,10 @@ from mlse.evaluation.generators.evaluation_page import evaluation_page, summary
 from mlse.evaluation.generators.recording import START_UP_S, Track, Truth, tracks_of
 from mlse.evaluation.generators.scoring import score
 from mlse.evaluation.report.explorer import BUDGET, Explorer, PackedView, View, pack, within_budget
+from mlse.evaluation.report.time_axis import time_axis
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import Score, Scored, held_out_scenarios, metrics_table
+from mlse.evaluation.scoring import without_truth
 from mlse.evaluation.spreading import scoring
 from mlse.formats.dataset import CARD, Dataset, Scenario
 from mlse.parallel.jobs import Jobs
@@ -73,7 +74,7 @@ def _trial(
 ) -> _Trial:
     truth = _scorable_truth(table, scenario)
     machines = tuple(truth.states)
-    measured = table.drop(columns=[name for name in table.columns if str(name).endswith(TRUE)])
+    measured = without_truth(table)
     try:
         estimate = estimator.estimate(measured)
         tracks = tracks_of(estimate, len(table), machines)
@@ -127,7 +128,7 @@ def _views(
     tracks: dict[str, Track],
     scores: list[Score],
 ) -> Iterator[View]:
-    time, time_label = views.time_axis(table)
+    time, time_label = time_axis(table)
     rejected = views.rejections(estimate.rejected)
     known = {(s.quantity, s.metric): s.value for s in scores if not isnan(s.value)}
     for machine, track in tracks.items():

@@ -20,7 +20,6 @@ from mlse.evaluation.generators.recording import (
 )
 from mlse.evaluation.report.explorer import Event, Panel
 from mlse.evaluation.report.page import flattened
-from mlse.evaluation.report.time_axis import time_axis as time_axis
 from mlse.metrics.intervals import Z_95
 
 

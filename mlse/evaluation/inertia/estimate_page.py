@@ -14,7 +14,8 @@ from mlse.core.results import Estimate, Status
 from mlse.core.tables import as_table, columns, elapsed, times
 from mlse.evaluation.inertia.windows import LEVELS, Windows, element_label
 from mlse.evaluation.report.explorer import BUDGET, Explorer, Panel, View, pack, within_budget
-from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table, number, percent
+from mlse.evaluation.report.outline import estimate_outline
+from mlse.evaluation.report.page import Cell, Heading, Row, Section, Table, number, percent
 from mlse.evaluation.report.score_tables import (
     STATUS_TEXT,
     score_table,
@@ -42,10 +43,10 @@ def estimate_report(
     packed = [pack(view, BUDGET / len(views)) for view in views]
     explorer = Explorer(("Show",), tuple(within_budget(packed, BUDGET)), len(packed))
     text = "Each estimate stands at the last frame of its window."
-    page = Page(
-        title=f"Inertia by {estimator.method}",
-        subtitle=f"Windows: {len(estimate):,}. "
-        f"Frames: {len(table):,} in {np.ptp(time_axis(table)[0]):,.1f} s.",
+    page = estimate_outline(
+        estimator,
+        "Inertia",
+        {"Windows": len(estimate), "Frames": len(table)},
         sections=(
             _status(estimate),
             _values(windows),

@@ -67,6 +67,8 @@ def evaluation_page(
     )
     caption = f"{baseline.text} Mean errors are absolute. {ACCURACY_TEXT}"
     accuracy = score_table((SPLIT, METHOD, *columns), board.splits, caption, strong=method)
+    # One scenario has too few windows for its coverage to be judged.
+    each = (*errors.values(), share_column(COVERAGE.heading.name, STATE, "coverage"), MISSING, _OK)
     first = own[0].split
     return evaluation_outline(
         estimator,
@@ -87,9 +89,7 @@ def evaluation_page(
             *charts.sweep_sections(metrics, method),
             *charts.shape_sections(estimator),
             status_section(own, "windows"),
-            scenario_section(
-                board, method, columns, (next(iter(errors), STATE), "mape"), links=False
-            ),
+            scenario_section(board, method, each, (next(iter(errors), STATE), "mape"), links=False),
         ),
     )
 

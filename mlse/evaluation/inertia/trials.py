@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from mlse.core.channels import TRUE
 from mlse.core.errors import DatasetError, TableError, listing
 from mlse.core.estimator import Estimator
 from mlse.core.progress import Progress, silent
@@ -17,6 +16,7 @@ from mlse.evaluation.inertia.sweeps import variants
 from mlse.evaluation.inertia.windows import Windows, true_channels
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import ALL, Scored, held_out_scenarios, metrics_table
+from mlse.evaluation.scoring import without_truth
 from mlse.evaluation.spreading import scoring
 from mlse.formats.dataset import Dataset, Scenario
 from mlse.formats.tables import blaming
@@ -78,7 +78,7 @@ def _trial(
             f"{scenario.path}: no true inertia to score against. Add the column "
             "'system.all.h_s.true', 'area.<id>.h_s.true' or 'gen.<id>.h_s.true'."
         )
-    measured = table.drop(columns=[name for name in table.columns if str(name).endswith(TRUE)])
+    measured = without_truth(table)
     if (for_scenario := getattr(estimator, "for_scenario", None)) is not None:
         estimator = for_scenario(scenario.card)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from mlse.core.channels import GEN_TERMINAL, TRUE
+from mlse.core.channels import GEN_TERMINAL
 from mlse.core.errors import TableError
 from mlse.core.estimator import Model
 from mlse.core.progress import Progress
@@ -18,8 +18,10 @@ from mlse.evaluation.generators.scoring import score
 from mlse.evaluation.kumari.page import method_name, study_page, summary
 from mlse.evaluation.kumari.scoring import PUBLISHED, published_scores, thesis_scores
 from mlse.evaluation.report.explorer import BUDGET, Explorer, View, pack
+from mlse.evaluation.report.time_axis import time_axis
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import COLUMNS, Score
+from mlse.evaluation.scoring import without_truth
 from mlse.formats.dataset import TRAIN, VALIDATION, Dataset, Scenario
 from mlse.learning.kumari.trainer import Reproduction, angle_rmse, only_scenario
 from mlse.learning.kumari.ukf import Filtered
@@ -78,7 +80,7 @@ def _tracks(
     reproductions: Sequence[Reproduction], default: Model, table: pd.DataFrame, truth: Truth
 ) -> dict[str, dict[str, Track]]:
     """By method and machine."""
-    measured = table.drop(columns=[name for name in table.columns if str(name).endswith(TRUE)])
+    measured = without_truth(table)
     tracks = {
         method_name(reproduction.reference): {
             machine: _track(filtered)
@@ -106,7 +108,7 @@ def _chosen(reproduction: Reproduction) -> Iterator[Score]:
 def _views(
     scenario: Scenario, table: pd.DataFrame, tracks: Mapping[str, Mapping[str, Track]]
 ) -> Iterator[View]:
-    time, time_label = views.time_axis(table)
+    time, time_label = time_axis(table)
     for method, own in tracks.items():
         for machine, track in own.items():
             if track.status is not None:

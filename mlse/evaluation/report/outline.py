@@ -36,16 +36,20 @@ def evaluation_outline(
     own = board.only(estimator.method)
     sizes = {"Test splits": len(own.splits), "Scenarios": len(own.scenarios), **counts}
     return Page(
-        title=f"{estimated} by {estimator.method}",
-        subtitle=f"Scored on held-out data of {dataset.path.resolve().name}. {counted(sizes)}",
+        title=f"Evaluation of {estimator.method}",
+        subtitle=f"{estimated} on held-out data. {_counted(sizes)}",
         sections=(*sections, subject_section(estimator, dataset), *failed_scenarios(dataset)),
         notes=(*notes, *_missing_notes(own.splits), *failure_notes(dataset)),
     )
 
 
-def counted(counts: Mapping[str, int]) -> str:
-    """For a subtitle."""
-    return " ".join(f"{name}: {count:,}." for name, count in counts.items())
+def estimate_outline(
+    estimator: Estimator, estimated: str, counts: Mapping[str, int], sections: Iterable[Section]
+) -> Page:
+    """``sections`` are Status, Accuracy if there is a truth, and the family's own."""
+    return Page(
+        f"Estimate by {estimator.method}", f"{estimated}. {_counted(counts)}", tuple(sections)
+    )
 
 
 def status_section(
@@ -93,6 +97,10 @@ def scenario_section(
         if rows
     )
     return Section("Scenarios", "", (alone, *beside))
+
+
+def _counted(counts: Mapping[str, int]) -> str:
+    return " ".join(f"{name}: {count:,}." for name, count in counts.items())
 
 
 def _missing_notes(splits: Sequence[Scores]) -> Iterator[str]:

@@ -25,13 +25,17 @@ def subject_section(estimator: Estimator, dataset: Dataset) -> Section:
     data = {
         "folder": dataset.path.resolve().name,
         "scenarios": {split: len(dataset.scenarios(split)) for split in dataset.test_splits},
-        # Tables and lists of the card, such as the recipe and the machines, are too long to show.
-        **{key: value for key, value in dataset.card.items() if not isinstance(value, dict | list)},
+        **{key: value for key, value in dataset.card.items() if _is_fact(key, value)},
     }
     if "versions" in dataset.card:
         data["versions"] = dataset.card["versions"]
     facts = (Facts("Method", flattened(method)), Facts("Dataset", flattened(data)), *recorded)
     return Section("What was evaluated", "", tuple(block for block in facts if block.items))
+
+
+def _is_fact(key: str, value: object) -> bool:
+    """Tables and lists of the card, such as the recipe and the machines, are too long to show."""
+    return key not in ("format_version", "complete") and not isinstance(value, dict | list)
 
 
 def failed_scenarios(dataset: Dataset) -> Iterator[Section]:

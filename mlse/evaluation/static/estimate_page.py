@@ -10,9 +10,7 @@ import pandas as pd
 from mlse.core.errors import TableError
 from mlse.core.results import Estimate
 from mlse.core.tables import as_table
-from mlse.evaluation.report.outline import (
-    counted,
-)
+from mlse.evaluation.report.outline import estimate_outline
 from mlse.evaluation.report.page import Cell, Heading, Page, Row, Section, Table, percent
 from mlse.evaluation.report.score_tables import (
     ACCURACY_TEXT,
@@ -70,10 +68,10 @@ def estimate_page(
     accuracy = score_table(ACCURACY, scores, ACCURACY_TEXT)
     std = default_std_of(estimator)
     views = scan_views(grid, table, voltages, truth, None, keys=(), share=budget, default_std=std)
-    sizes = counted({"Buses": len(grid.bus_ids), "Scans": len(table)})
-    return Page(
-        title=f"Bus voltages by {estimator.method}",
-        subtitle=f"Grid: {grid.name}. {sizes}",
+    return estimate_outline(
+        estimator,
+        "Bus voltages",
+        {"Buses": len(grid.bus_ids), "Scans": len(table)},
         sections=(
             Section("Status", "", (status, *_troubles(voltages, grid, len(table)))),
             *[Section("Accuracy", "Against the table's true voltages.", (accuracy,))] * truth.known,

@@ -9,12 +9,9 @@ from mlse.core.arrays import Booleans
 from mlse.core.channels import STD, TRUE
 from mlse.core.results import Estimate
 from mlse.core.tables import columns
-from mlse.evaluation.report.page import Page, Section
-from mlse.evaluation.report.stations import StationGallery
+from mlse.evaluation.report.page import Page
 from mlse.evaluation.static.voltages import QUANTITIES, VM
-from mlse.evaluation.topology.drawings import drawings
-from mlse.evaluation.topology.frames import Answer, Readings
-from mlse.evaluation.topology.truth import Truth
+from mlse.evaluation.topology.substation_sections import substation_sections
 from mlse.grid.channels import all_channels
 from mlse.grid.network import Grid
 from mlse.grid.substations import StationLayout
@@ -29,11 +26,8 @@ _NOTE = (
 def with_substations(
     page: Page, table: pd.DataFrame, estimate: Estimate, layout: StationLayout
 ) -> Page:
-    nodes = Readings.of(table, layout)
-    truth = Truth.of(table, layout, nodes)
-    last = drawings(layout, nodes, Answer.of(estimate, layout), truth, len(table) - 1)
-    stations = Section("Substations", "The last scan.", StationGallery.sorted_out(last))
-    return replace(page, notes=(*page.notes, _NOTE), sections=(*page.sections, stations))
+    stations = substation_sections(layout, table, estimate)
+    return replace(page, notes=(*page.notes, _NOTE), sections=(*page.sections, *stations))
 
 
 def case_readings(

@@ -7,16 +7,15 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import pandas as pd
 
-from mlse.core.channels import TRUE
 from mlse.core.errors import DatasetError, TableError, listing
 from mlse.core.estimator import Estimator
 from mlse.core.progress import Progress, silent
 from mlse.core.results import Estimate
-from mlse.estimators.static.settings import DefaultStd
 from mlse.evaluation.report.explorer import PackedView, within_budget
 from mlse.evaluation.report.scan_explorer import ScanExplorer
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import Scored, held_out_scenarios, metrics_table
+from mlse.evaluation.scoring import without_truth
 from mlse.evaluation.spreading import scoring
 from mlse.evaluation.static.baselines import FLAT, Baselines
 from mlse.evaluation.static.evaluation_page import evaluation_page, summary
@@ -24,7 +23,7 @@ from mlse.evaluation.static.gross_errors import recorded_errors
 from mlse.evaluation.static.rivals import Rivals, has_few_meters, rivals_of
 from mlse.evaluation.static.scoring import score
 from mlse.evaluation.static.share_known import ScanErrors, scan_errors, share_known_section
-from mlse.evaluation.static.views import plot_budget, scan_explorer, scan_views
+from mlse.evaluation.static.views import default_std_of, plot_budget, scan_explorer, scan_views
 from mlse.evaluation.static.voltages import Truth, Voltages
 from mlse.formats.dataset import Dataset, Scenario
 from mlse.formats.tables import blaming
@@ -157,7 +156,7 @@ def _trial(
             "Add the columns 'bus.<id>.vm_pu.true' and 'bus.<id>.va_deg.true'."
         )
     wrong, trial = recorded_errors(scenario, table), _Trial(scenario, len(table))
-    measured = table.drop(columns=[name for name in table.columns if str(name).endswith(TRUE)])
+    measured = without_truth(table)
     results, estimates = {}, {}
     for method, runner in {estimator.method: estimator, **rivals.estimators}.items():
         try:
@@ -167,7 +166,7 @@ def _trial(
             results[method], trial.refusals[method] = Voltages.empty(len(table), grid), str(error)
     if estimator.method not in trial.refusals:
         voltages = results[estimator.method]
-        default_std = getattr(getattr(estimator, "settings", None), "std", DefaultStd())
+        default_std = default_std_of(estimator)
         keys = (scenario.split, scenario.name)
         trial.views = scan_views(
             grid, measured, voltages, truth, wrong, keys=keys, share=share, default_std=default_std

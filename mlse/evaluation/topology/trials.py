@@ -13,6 +13,7 @@ from mlse.core.progress import Progress, silent
 from mlse.evaluation.report.stations import StationDrawing
 from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import Scored, held_out_scenarios, metrics_table
+from mlse.evaluation.scoring import without_truth
 from mlse.evaluation.spreading import scoring
 from mlse.evaluation.topology import baselines
 from mlse.evaluation.topology.drawings import drawings
@@ -64,7 +65,7 @@ def _trial(estimator: LayoutEstimator, scenario: Scenario, table: pd.DataFrame) 
             f"{scenario.path}: no row has the true bus of every node. Fill the column "
             f"node.{lacking}.bus.true, or give every breaker's closed.true."
         )
-    seen = table.loc[:, ~table.columns.str.endswith(".true")]
+    seen = without_truth(table)
     has_phasors, has_reports = readings.measured.any(), np.isfinite(readings.reports).any()
     try:
         answers = {estimator.method: Answer.of(estimator.estimate(seen), layout)}

@@ -135,6 +135,7 @@ function buildFigure(view) {
   const plots = plotsOf(view);
   const { paths, span } = statusPaths(view);
   const rows = Math.ceil(plots.length / 2);
+  const columns = plots.length > 1 ? COLUMNS : [[0, 1]];
   const inner = PIXELS.strip + rows * (PIXELS.plot + PIXELS.gap);
   const traces = [];
   const layout = {
@@ -153,7 +154,7 @@ function buildFigure(view) {
     const suffix = axisSuffix(axes++);
     const [x, y] = [`x${suffix}`, `y${suffix}`];
     layout[`xaxis${suffix}`] = {
-      type: "linear", domain: COLUMNS[column], anchor: y, matches: suffix ? "x" : undefined,
+      type: "linear", domain: columns[column], anchor: y, matches: suffix ? "x" : undefined,
       range: [...span], gridcolor: GRID, zeroline: false, hoverformat: ".3f", exponentformat: "none",
       ...xaxis,
     };
@@ -178,7 +179,7 @@ function buildFigure(view) {
     layout.shapes.push({ ...frame, type: "path", name: "status", path, fillcolor, opacity, line, layer: "below" });
   }
 
-  for (const column of [0, 1]) {
+  for (const column of columns.keys()) {
     const hidden = { visible: false };
     const label = { text: "Status", xanchor: "right", y: 0.5, xshift: -4 };
     const { suffix, frame } = addAxes(label, column, 0, PIXELS.strip, hidden, { ...hidden, range: [0, 1] });
