@@ -22,7 +22,7 @@ class Method:
     trainer: str | None = None
     """A module with ``train`` and the settings class."""
     needs_grid: bool = False
-    """If so, ``build`` and ``estimate_report`` take the grid last, ``train`` takes it after the
+    """If so, ``build`` takes the grid last, ``train`` takes it after the
     settings, the estimator has it as ``grid``, and there is no ``settings_from_card``."""
     needs_layout: bool = False
     """The same for a substation layout."""

@@ -262,7 +262,7 @@ def test_the_command_writes_the_estimate_and_a_report_with_the_substations(tmp_p
     assert CliRunner().invoke(app, command.split()).exit_code == 0
     assert pd.read_csv("o.csv")["node.4-br7.bus"].tolist() == [1, 2]
     report = (tmp_path / "r.html").read_text()
-    assert all(word in report for word in ("Bus voltages by wls", "Accuracy", "4-cb3"))
+    assert all(word in report for word in ("Estimate by wls", "Accuracy", "4-cb3"))
 
 
 def test_the_settings_of_topology_are_a_table_among_the_method_s():

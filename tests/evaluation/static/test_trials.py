@@ -68,6 +68,7 @@ def test_scores_are_those_worked_out_by_hand(small, tmp_path):
     expected = {
         ("vm_pu", "rmse"): 0.03 / 5**0.5,
         ("vm_pu", "max_error"): 0.03,
+        ("vm_pu", "mae"): 0.03 / 5,
         ("vm_pu", "mape"): 3 / 5,
         ("va_deg", "mae"): 2 / 3,
         ("vm_pu", "coverage"): 4 / 6,
