@@ -12,7 +12,7 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Coroutine, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
@@ -32,6 +32,7 @@ _CONNECT_S = 5
 _CHECK_S = 15
 _SILENCE_S = 60
 _SURVEY_EVERY_S = 0.5
+_LOGGERS = ("distributed", "tornado")
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,9 @@ def cluster_pool(cluster: Cluster, extras: Sequence[str]) -> Iterator[ClusterPoo
     connect: Any = distributed.Client
     with _no_log():
         try:
+            # In a thread, since a notebook's own has an event loop running.
+            with ThreadPoolExecutor(1) as thread:
+                thread.submit(asyncio.run, _greet(cluster.address)).result()
             # Dask warns of any difference in versions. Those that matter are errors here.
             with warnings.catch_warnings(action="ignore"):
                 client = connect(cluster.address, timeout=_CONNECT_S, set_as_default=False)
@@ -205,6 +209,14 @@ def cluster_pool(cluster: Cluster, extras: Sequence[str]) -> Iterator[ClusterPoo
                 client.close(timeout=_CONNECT_S)
 
 
+async def _greet(address: str) -> None:
+    """A Dask client would wait for ever at a port that accepts it and says nothing."""
+    rpc: Any = distributed.rpc
+    async with asyncio.timeout(_CONNECT_S), rpc(address) as server:
+        if (await server.identity())["type"] != "Scheduler":
+            raise ConnectionRefusedError
+
+
 def _by_name(function: Callable[..., Reply]) -> Callable[..., Reply]:
     """The scheduler unpickles every task. An inner function goes as code, so it needs no mlse."""
     name = f"{function.__module__}:{function.__name__}"
@@ -223,14 +235,12 @@ def _cause(error: BaseException) -> str:
 
 @contextmanager
 def _no_log() -> Iterator[None]:
-    loggers = [
-        logging.getLogger(name) for name in ("distributed", "tornado", "tornado.application")
-    ]
-    before = [(logger.handlers, logger.propagate) for logger in loggers]
+    names = [name for name in logging.root.manager.loggerDict if name.startswith(_LOGGERS)]
+    loggers = [logger for logger in map(logging.getLogger, names) if not logger.disabled]
     for logger in loggers:
-        logger.handlers, logger.propagate = [logging.NullHandler()], False
+        logger.disabled = True
     try:
         yield
     finally:
-        for logger, (handlers, propagate) in zip(loggers, before, strict=True):
-            logger.handlers, logger.propagate = handlers, propagate
+        for logger in loggers:
+            logger.disabled = False
