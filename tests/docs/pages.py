@@ -1,52 +1,58 @@
-"""A page of the manual, followed as a reader would: its blocks in order, in an empty folder."""
+"""The manual's pages, taken apart."""
 
 import re
 import shlex
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-_BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-_PROGRAMS = {"mlse": [sys.executable, "-m", "mlse"], "python": [sys.executable]}
+PAGES = [
+    "README.md",
+    "datasets/README.md",
+    *sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**/*.md")),
+]
+FAMILIES = {
+    "docs/generators.md": {"gp-ukf", "model-ukf"},
+    "docs/inertia.md": {"inertia-net", "inertia-event"},
+    "docs/static.md": {"wls", "tracking", "linear-pmu", "huber", "lav"},
+    "docs/few-meters.md": {"completion", "learned-prior"},
+    "docs/over-time.md": {"fase", "gm-pse"},
+    "docs/topology.md": {"topology"},
+}
+_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def text(page):
+    return (ROOT / page).read_text("utf-8")
 
 
 def blocks(page):
-    """Each block's language and text."""
-    return _BLOCK.findall((ROOT / page).read_text("utf-8"))
+    """Each fenced block's language and text."""
+    return _BLOCK.findall(text(page))
 
 
-def follow(page, folder, smaller):
-    """Run the commands, and save each TOML block that names its file in its first line.
-
-    ``smaller`` has settings to add to the commands that begin with its keys, so that they end
-    sooner. Returns what each command wrote.
-    """
-    (folder / "docs").symlink_to(ROOT / "docs")
-    port, said, servers = _free_port(), {}, []
-    try:
-        for language, text in blocks(page):
-            if language == "toml" and (named := re.match(r"# (\S+\.toml)\n", text)):
-                (folder / named[1]).write_text(text, "utf-8")
-            for line in text.splitlines() if language == "sh" else ():
-                program, *words = shlex.split(line.replace("4712", port), comments=True)
-                for start, settings in smaller.items():
-                    words += [f"--set={each}" for each in settings if line.startswith(start)]
-                command = [*_PROGRAMS[program], *words]
-                if command[-1] == "&":
-                    servers.append(subprocess.Popen(command[:-1], cwd=folder))
-                    continue
-                done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-                assert done.returncode == 0, f"{line}\n{done.stderr}"
-                said[line] = done.stdout + done.stderr
-    finally:
-        for server in servers:
-            server.kill()
-            server.wait()
-    return said
+def prose(page):
+    return _BLOCK.sub("", text(page))
 
 
-def _free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return str(server.getsockname()[1])
+def sections(page):
+    """The prose under each second-level heading."""
+    _, *parts = re.split(r"^## (.*)\n", prose(page), flags=re.MULTILINE)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def spans(words):
+    """What stands between backticks."""
+    return re.findall(r"`([^`]+)`", words)
+
+
+def rows(words):
+    """The cells of each table's rows, with the first heading of its table."""
+    for head, body in re.findall(r"^\| ?(.*?) ?\|.*\n\|-.*\n((?:\|.*\n?)*)", words, re.MULTILINE):
+        for line in body.splitlines():
+            yield head, [cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1]]
+
+
+def commands(script):
+    """The words of each line of a shell script."""
+    lines = script.replace("\\\n", " ").splitlines()
+    return [words for line in lines if (words := shlex.split(line, comments=True))]

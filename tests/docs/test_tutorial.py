@@ -3,23 +3,10 @@ import re
 import numpy as np
 
 import mlse
-from tests.docs.pages import follow
-
-_COUNTS = {
-    "train": {"fault-mild": 1, "fault-severe": 2, "fault-trip": 1, "frequency": 1, "local": 0},
-    "validation": {"fault": 1, "fault-trip": 1, "frequency": 0, "local": 0},
-    "test": {"fault": 1, "line": 0, "frequency": 0},
-}
-_SMALLER = [
-    f"recipe_settings.splits.{split}.groups.{group}.count={count}"
-    for split, groups in _COUNTS.items()
-    for group, count in groups.items()
-]
 
 
-def test_an_export_becomes_a_plotted_estimate(tmp_path):
-    smaller = {"mlse run": [*_SMALLER, "iterations=5"]}
-    said = "".join(follow("docs/tutorial.md", tmp_path, smaller).values())
+def test_an_export_becomes_a_plotted_estimate(follow, tmp_path):
+    said = follow("docs/tutorial.md").said
     assert 1.4 < float(re.search(r"strongest is at (\S+) Hz", said)[1]) < 1.6
 
     out = tmp_path / "out"
