@@ -8,8 +8,6 @@ import numpy as np
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.errors import GridError
 from mlse.estimators.static.model import NetworkModel
-from mlse.grid import zero_injections
-from mlse.grid.equations import equations_of
 from mlse.grid.network import BusKind, Grid
 
 # How far a voltage set-point usually lies from the case's.
@@ -27,7 +25,7 @@ class Drivers:
 
     @classmethod
     def of(cls, grid: Grid, zero: str | tuple[str | int, ...] = "auto") -> "Drivers":
-        return cls(NetworkModel(equations_of(grid), zero_injections.assumed(grid, zero), False))
+        return cls(NetworkModel.of(grid, zero))
 
     @property
     def grid(self) -> Grid:

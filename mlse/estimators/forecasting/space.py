@@ -9,8 +9,6 @@ from scipy import sparse
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.problem import turned
-from mlse.grid import zero_injections
-from mlse.grid.equations import equations_of
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.rows import linearise_rows
 
@@ -24,7 +22,7 @@ class StateSpace:
 
     @classmethod
     def of(cls, grid: Grid, zero: str | tuple[str | int, ...]) -> "StateSpace":
-        return cls(NetworkModel(equations_of(grid), zero_injections.assumed(grid, zero), False))
+        return cls(NetworkModel.of(grid, zero))
 
     @property
     def grid(self) -> Grid:

@@ -141,7 +141,7 @@ class VoltageEstimator(InParts):
 
     def _least_status(self, values: Floats, dropped: bool) -> Status:
         voltages = values[: 2 * len(self.grid.bus_ids)].reshape(-1, 2)
-        voltages = voltages[self.grid.kind != BusKind.OUT_OF_SERVICE]
+        voltages = voltages.compress(self.grid.kind != BusKind.OUT_OF_SERVICE, axis=0)
         if np.isnan(voltages).any():
             return Status.FAILED if np.isnan(voltages[:, 0]).all() else Status.UNOBSERVABLE
         lowest, highest = _USUAL_VOLTAGES

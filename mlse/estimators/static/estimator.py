@@ -16,8 +16,6 @@ from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.outputs import Outputs
 from mlse.estimators.static.scans import Layout, Scan
 from mlse.estimators.static.settings import StaticSettings
-from mlse.grid import zero_injections
-from mlse.grid.equations import equations_of
 from mlse.grid.network import Grid
 
 
@@ -27,6 +25,8 @@ class Kept(NamedTuple):
     last: Solution
     reference: Solution
     """The solution whose covariance serves for the last one's error bars."""
+    extra_steps: int = 0
+    """Beyond the fewest that a scan takes, since the factor was last renewed for that."""
 
 
 Solver = Callable[[NetworkModel, Scan, Kept | None], tuple[Outcome, Kept | None]]
@@ -75,6 +75,5 @@ class ScanEstimator(VoltageEstimator):
 def scan_estimator(
     method: str, settings: StaticSettings, grid: Grid, solver: Solver, *, linear: bool = False
 ) -> ScanEstimator:
-    zero = zero_injections.assumed(grid, settings.zero_injections)
-    model = NetworkModel(equations_of(grid), zero, linear)
+    model = NetworkModel.of(grid, settings.zero_injections, linear=linear)
     return ScanEstimator(method, grid, settings, Outputs(model, settings.flows), solver)

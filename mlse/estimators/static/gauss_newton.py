@@ -34,16 +34,21 @@ class Solution:
         self.problem, self.point, self.iterations = problem, point, iterations
         self.factor = factor
         """The last one used, which may be of an earlier point."""
+        self.factor_slopes = point.slopes
+        """That point's, where they are known."""
         self.inflation = inflation
         """The estimator's variance over that of least squares with these weights."""
         self.described: dict[object, Floats] = {}
         """Its error bars, by who asked. ``tracking`` uses them for many scans."""
 
+    def refactor(self) -> None:
+        if (fresh := self.problem.factor(self.point)) is not None:
+            self.factor, self.factor_slopes = fresh, self.point.slopes
+
     @cached_property
     def covariance(self) -> Floats:
         """The unknowns', on the factor's pattern."""
-        fresh = self.problem.factor(self.point)
-        self.factor = self.factor if fresh is None else fresh
+        self.refactor()
         return selected_inverse(self.problem.plan.model.pattern, self.factor)
 
     @cached_property
@@ -57,18 +62,22 @@ class Solution:
 def minimise(
     problem: Problem,
     point: Point,
-    factor: Floats | None = None,
+    earlier: Solution | None = None,
     tolerance: float = TOLERANCE,
+    last: float = np.inf,
 ) -> Solution | None:
-    """Iterate from ``point``, with an old factor for as long as it serves. None on divergence.
+    """Iterate from ``point``, with an earlier factor for as long as it serves. None on divergence.
 
     The right side is always exact, so an old factor slows the steps and does not move their end.
+    ``last`` is the length of the step that led to ``point``.
     """
-    last, polar = np.inf, problem.plan.model.polar
+    polar = problem.plan.model.polar
+    factor, slopes = (earlier.factor, earlier.factor_slopes) if earlier else (None, point.slopes)
     for iteration in range(1, _MOST_ITERATIONS + 1):
         fresh = factor is None
         if fresh:
             factor = problem.first_factor(point) if iteration == 1 else problem.factor(point)
+            slopes = point.slopes
         if factor is None:
             return None
         unknowns, multipliers, length = problem.step(point, factor)
@@ -83,11 +92,35 @@ def minimise(
         steady = last < _SMALL_STEP and not problem.plan.reads_angles
         rate = min(1.0, max(6.0 * length / last, _GOOD_RATE)) if steady else 1.0
         if length * rate < tolerance:
-            return Solution(problem, point, factor, iteration)
+            solution = Solution(problem, point, factor, iteration)
+            solution.factor_slopes = slopes
+            return solution
         if polar and (length > _SMALL_STEP or (not fresh and length > _GOOD_RATE * last)):
             factor = None
         last = length
     return None
+
+
+def resume(problem: Problem, earlier: Solution, tolerance: float) -> Solution | None:
+    """Minimise a problem of the same plan as an earlier one, and centred on its solution.
+
+    The first step is the linear answer to the change in the readings, with the slopes that the
+    factor was made of. An old factor and new slopes disagree on stiff branches, and a step with
+    those lands ten times as far off.
+    """
+    plan, multipliers = problem.plan, earlier.point.multipliers
+    weights, old = problem.weights, earlier.problem.weights
+    alike = np.array_equal(weights, old) or np.allclose(weights, old, rtol=_GOOD_RATE, atol=0.0)
+    # With angles the state may have turned, and an ammeter's row depends on its reading.
+    if alike and not (plan.reads_angles or len(plan.lone)):
+        change = np.zeros(problem.targets.shape)
+        change.ravel()[plan.places] = problem.readings - earlier.problem.readings
+        linear = Point(problem.centre, 0.0 * multipliers, change, earlier.factor_slopes)
+        unknowns, more, length = problem.step(linear, earlier.factor)
+        if length < _SMALL_STEP:
+            point = problem.at(unknowns, multipliers + more)
+            return minimise(problem, point, earlier, tolerance, max(length, tolerance))
+    return minimise(problem, problem.at(problem.centre, multipliers), earlier, tolerance)
 
 
 def starting_point(problem: Problem, *, angles_first: bool = False) -> Point | None:

@@ -7,9 +7,11 @@ import numpy as np
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.errors import GridError
-from mlse.grid.equations import Equations, Groups, unknowns_of, values_at
+from mlse.grid.equations import Equations, Groups, equations_of, unknowns_of, values_at
+from mlse.grid.network import Grid
 from mlse.grid.observability import touches
 from mlse.grid.power_flow import linear_angles, solve_power_flow
+from mlse.grid.zero_injections import assumed
 from mlse.numerics.sparse.normal import Rows
 from mlse.numerics.sparse.pattern import Pattern, analyse_pattern, locate_pairs
 
@@ -21,6 +23,13 @@ class NetworkModel:
     """By bus: those that a scan may hold to zero."""
     linear: bool
     """Whether voltages are (real, imaginary) and only whole phasors are read."""
+
+    @classmethod
+    def of(
+        cls, grid: Grid, zero: str | tuple[str | int, ...], *, linear: bool = False
+    ) -> "NetworkModel":
+        """``zero`` is the setting ``zero_injections``."""
+        return cls(equations_of(grid), assumed(grid, zero), linear)
 
     @property
     def polar(self) -> int:

@@ -49,15 +49,6 @@ class Problem:
         groups, polar = self.plan.groups, self.plan.model.polar
         return Point(unknowns, multipliers, *linearise(groups, unknowns, polar, self.targets))
 
-    def resumed(self, earlier: "Problem", point: Point) -> Point:
-        """The point at the centre, if ``point`` solves an earlier problem of the same plan."""
-        if self.plan.reads_angles or len(self.plan.lone):
-            return self.at(self.centre, point.multipliers)
-        # The state has not turned and no row depends on its reading, so only the targets differ.
-        residuals = point.residuals.copy()
-        residuals.ravel()[self.plan.places] += self.readings - earlier.readings
-        return point._replace(residuals=residuals)
-
     def scores(self, point: Point) -> Floats:
         """Each used reading's residual in its own standard deviations."""
         places = self.plan.places

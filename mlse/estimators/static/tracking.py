@@ -17,7 +17,7 @@ from mlse.estimators.static.bad_data import (
     threshold,
 )
 from mlse.estimators.static.estimator import Kept, ScanEstimator, scan_estimator
-from mlse.estimators.static.gauss_newton import Solution, minimise
+from mlse.estimators.static.gauss_newton import Solution, resume
 from mlse.estimators.static.model import NetworkModel
 from mlse.estimators.static.problem import Problem, pose
 from mlse.estimators.static.scans import Scan
@@ -26,6 +26,8 @@ from mlse.grid.network import Grid
 
 # Within these, error bars move by a few per cent at most.
 _WEIGHT_DRIFT, _VOLTAGE_DRIFT = 0.1, 0.02
+# A factor is renewed after this many steps that a fresh one might have saved. It costs a few.
+_REFRESH_STEPS = 12
 
 
 class TrackingSettings(ScreenedSettings):
@@ -48,17 +50,19 @@ def _track(
         if problem.plan is last.problem.plan and len(problem.tied) == len(
             problem.plan.analysis.held
         ):
-            point = problem.resumed(last.problem, last.point)
-            solution = minimise(problem, point, last.factor, settings.tolerance_pu)
+            solution = resume(problem, last, settings.tolerance_pu)
     if kept is not None and solution is not None:
+        if (extra_steps := kept.extra_steps + solution.iterations - 1) >= _REFRESH_STEPS:
+            solution.refactor()
+            extra_steps = 0
         if (settings.error_bars or settings.bad_data) and not _near(solution, reference):
             reference = solution
         if not settings.bad_data:
-            return _accepted(solution), Kept(solution, reference)
+            return _accepted(solution), Kept(solution, reference, extra_steps)
         sizes = normalised_residuals(solution.problem.scores(solution.point), reference.redundancy)
         # Near the threshold, only a fresh test will do.
         if sizes.max() < 0.97 * threshold(len(sizes)):
-            return _accepted(solution), Kept(solution, reference)
+            return _accepted(solution), Kept(solution, reference, extra_steps)
     outcome = solve_screened(model, scan, remove=settings.bad_data, first=solution)
     found = outcome.solution
     return outcome, None if found is None else Kept(found, found)

@@ -34,7 +34,6 @@ from mlse.estimators.topology.translation import (
 )
 from mlse.estimators.topology.wiring import Ties, Wiring, doubting, ties_of, wiring
 from mlse.grid.channels import all_channels, channel_rows
-from mlse.grid.equations import equations_of
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.substations import StationLayout
 
@@ -245,7 +244,7 @@ class OnLayout(InParts):
 
     @cached_property
     def _yardstick(self) -> NetworkModel:
-        return NetworkModel(equations_of(self.grid), np.zeros(len(self.grid.bus_ids), bool), False)
+        return NetworkModel.of(self.grid, "none")
 
     @cached_property
     def _phasors(self) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ import mlse
 from mlse.estimators.static.scans import stated_std
 from mlse.grid.channels import channel_values
 from mlse.grid.equations import State
+from tests.estimators.forecasting.series import series
 
 PHASORS = ("vm_pu", "va_deg", "im_from_pu", "ia_from_deg")
 FLOWS = ("vm_pu", "p_from_mw", "q_from_mvar")
@@ -204,3 +205,19 @@ def test_tracking_gives_the_answer_of_wls_through_changes(scans, endings):
     np.testing.assert_allclose(tracked.std, plain.std, rtol=0.08, atol=1e-7)
     assert tracked.rejected.tolist() == plain.rejected.tolist()
     assert tracked.rejected[8] == "branch.3.p_from_mw"
+
+
+def test_tracking_follows_wls_as_the_loads_walk_and_the_weights_change():
+    grid = mlse.read_grid("case118")
+    table = series(grid, 30)[0]
+    # The same readings twice, and then again with other weights.
+    table.iloc[10:12, 1:] = table.iloc[9, 1:]
+    table.loc[11:15, table.columns.str.endswith("p_mw.std")] *= 1.03
+    table.loc[20:, table.columns.str.match(r"bus\.1.\..*std")] *= 10.0
+    found, exact = (
+        mlse.estimator(method, grid=grid, bad_data=False, error_bars=False).estimate(table).values
+        for method in ("tracking", "wls")
+    )
+    gaps = (found - exact).abs().to_numpy()
+    assert gaps[:, ::2].max() < 1e-6
+    assert np.radians(gaps[:, 1::2]).max() < 1e-6
