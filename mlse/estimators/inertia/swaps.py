@@ -6,6 +6,7 @@ exchange of channels a and b adds 2 Re d* (Λx)_a - 2 Re d* (Λx)_b + |d|² (Λ_
 to x* Λ x, so every pair is tried at the cost of two products of matrices.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,7 +29,7 @@ class Swaps:
     def screened(self, spectrum: Spectrum) -> Spectrum:
         """With the channels that look swapped as lost. A guess at their names is not taken."""
         pairs = self._channels[self._pairs]
-        while (live := ((pairs >= 0) & ~spectrum.lost[pairs]).all(axis=0)).any():
+        while (live := np.logical_and(*(pairs >= 0) & ~spectrum.lost[pairs])).any():
             gains = self._gains(spectrum, live)
             pair, choice = np.unravel_index(gains.argmax(), gains.shape)
             if not gains[pair, choice] > _LEAST_GAIN:
@@ -55,7 +56,7 @@ class Swaps:
         rises -= 2.0 * self._across(slopes) * np.eye(live.shape[1])
         rises *= live[:, :, None] & live[:, None]
         falls: Floats = -np.einsum("cq,pqr,cr->pc", self._choices, rises, self._choices)
-        return falls / len(spectrum.coefficients) ** 0.5
+        return falls / math.sqrt(len(spectrum.coefficients))
 
     def _across(self, matrix: NDArray[Any]) -> NDArray[Any]:
         """From a matrix over the machines' channels, (pairs, quantities, quantities) of gaps."""
