@@ -23,6 +23,7 @@ from benchmarks.speed import (
     stream,
     tables,
     topology,
+    workers,
 )
 from benchmarks.speed.timing import DisagreementError, Figure, Options
 from mlse.formats.atomic import atomic_file
@@ -40,6 +41,7 @@ FAMILIES: dict[str, Mapping[str, Benchmark]] = {
     "growth": growth.BENCHMARKS,
     "start": start.BENCHMARKS,
     "tables": tables.BENCHMARKS,
+    "workers": workers.BENCHMARKS,
 }
 
 
