@@ -16,6 +16,9 @@ from mlse.numerics.sparse.normal import Rows
 _LOOSE_STD = np.array([0.3, 0.05])
 _LOOSE_LINK_STD = 30.0
 HELD_WEIGHT = 1e20
+# A reading that fixes a voltage more sharply than this would round the others out of the normal
+# equations. An idle line's current does, if its noise is in proportion to it.
+_SHARPEST_PU = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,12 @@ class Plan:
         return np.flatnonzero(self.prior.any(axis=1))
 
     @cached_property
+    def most_weights(self) -> Floats:
+        """(groups, 2)"""
+        gains = np.maximum.reduceat(np.abs(self.groups.coefficients), self.groups.starts[:-1])
+        return np.column_stack([(_SHARPEST_PU * np.maximum(gains, 1.0)) ** -2.0] * 2)
+
+    @cached_property
     def rotated(self) -> Integers:
         return np.flatnonzero(
             self.groups.modes[: len(self.late) - len(self.constraints)] == ROTATED
@@ -79,9 +88,14 @@ class Plan:
         return np.flatnonzero(self.late[:, 0] & ~read[:, 1])
 
     @cached_property
+    def is_power(self) -> Booleans:
+        """By used reading."""
+        found: Booleans = self.groups.modes[self.places // 2] == POWER
+        return found
+
+    @cached_property
     def powers(self) -> Integers:
-        """The used readings that are powers."""
-        return np.flatnonzero(self.groups.modes[self.places // 2] == POWER)
+        return np.flatnonzero(self.is_power)
 
     @cached_property
     def freedom(self) -> int:

@@ -15,6 +15,9 @@ from mlse.numerics.sparse.normal import assemble, right_side
 
 # A reading this many standard deviations from zero contradicts a zero injection.
 CONTRADICTION = 4.0
+# How many times sharper than the usual power meter one may count. Beyond about 3,000, a sharp P
+# beside a usual Q makes a pivot that cannot be inverted.
+_SHARPEST_POWER = 300.0
 # Of any voltage in one iteration: its angle in radians, and its magnitude.
 _LARGEST_STEP = np.array([0.7, 0.25])
 
@@ -115,16 +118,18 @@ def pose(model: NetworkModel, scan: Scan, start: Floats) -> Problem:
 
     targets, weights = np.full(plan.late.shape, np.nan), np.zeros(plan.late.shape)
     targets.ravel()[plan.places] = scan.values
-    weights.ravel()[plan.places] = 1.0 / (scan.std * scan.std)
+    usual = scan.std[plan.powers[:: len(plan.powers) // 64 + 1]]
+    middle = np.sort(usual)[len(usual) // 2] if len(usual) else 1e-3
+    std = np.maximum(scan.std, plan.is_power * (middle / _SHARPEST_POWER))
+    weights.ravel()[plan.places] = 1.0 / (std * std)
     # Noise can take a small current's magnitude below zero, where the fit would end on a spike.
     targets[plan.lone, 0] = np.maximum(targets[plan.lone, 0], 0.0)
     # Across a phasor, an error of angle is an error of length in proportion to the phasor.
     along = weights[plan.rotated, 0]
     weights[plan.rotated, 1] /= targets[plan.rotated, 0] ** 2 + 1.0 / along
+    np.minimum(weights, plan.most_weights, out=weights)
     if count := len(plan.constraints):
         # Any weight gives the same answer. One like the meters' keeps the matrix well scaled.
-        usual = scan.std[plan.powers[:: len(plan.powers) // 64 + 1]]
-        middle = np.sort(usual)[len(usual) // 2] if len(usual) else 1e-3
         weights[-count:] = plan.constraints / middle**2
         targets[-count:] = 0.0
 

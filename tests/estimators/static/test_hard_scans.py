@@ -35,6 +35,26 @@ def test_clean_scans_are_estimated_and_lose_no_meter(scans, name, endings, metho
     assert not (made.errors(estimate).abs() > 5.0 * estimate.std + 1e-9).any().any()
 
 
+@pytest.mark.parametrize(
+    ("endings", "sharp", "method"),
+    [
+        (PHASORS, "im_from_pu", "wls"),
+        (PHASORS, "im_from_pu", "linear-pmu"),
+        (PHASORS, "im_from_pu", "huber"),
+        (FLOWS, "p_from_mw", "wls"),
+    ],
+)
+def test_a_nearly_exact_reading_does_not_round_the_others_away(scans, endings, sharp, method):
+    made = scans("case33bw", endings, count=3, noise=1.0)
+    usual = made.estimate(method)
+    name = f"branch.5.{sharp}"
+    table = made.table.assign(**{name: made.truth[name], f"{name}.std": 1e-12})
+    estimate = made.estimate(method, table)
+    assert set(estimate.status) == {"ok"}
+    assert not (made.errors(estimate).abs() > 5.0 * estimate.std + 1e-9).any().any()
+    assert (estimate.std <= 1.05 * usual.std + 1e-9).all().all()
+
+
 def test_with_ammeters_scipy_finds_no_better_fit_nearby(scans):
     made = scans("case33bw", AMMETERS, noise=1.0)
     channels = list(made.table.columns[1:])
