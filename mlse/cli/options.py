@@ -49,7 +49,7 @@ def settings_of(config: Path | None, assignments: list[str] | None) -> dict[str,
 def jobs_of(jobs: int | None, scheduler: str | None) -> int | None:
     if jobs is not None or scheduler is not None:
         return jobs
-    from joblib import cpu_count  # type: ignore[import-untyped,unused-ignore]
+    from joblib import cpu_count
 
     # Unlike os.cpu_count, this heeds the affinity mask and a container's quota.
     return int(cpu_count())
