@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench reproduce
+.PHONY: install demo test lint bench reproduce installs
 
 install: .venv/.all
 
@@ -9,7 +9,7 @@ demo: .venv/.all
 	$(BIN)/mlse demo --out out/demo
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,8 +26,14 @@ reproduce: .venv/.dev
 	$(BIN)/python -m benchmarks.few_meters_accuracy --out out
 	$(BIN)/python -m benchmarks.inertia_accuracy --out out
 	$(BIN)/python -m benchmarks.fase_accuracy --out out
+	$(BIN)/python -m benchmarks.single_machine --out out
+	$(BIN)/python -m benchmarks.modes_accuracy --out out
+	$(BIN)/python -m benchmarks.long_recording --out out
 	$(BIN)/mlse run ieee39-trips --out out/trips
 	$(BIN)/mlse run ieee118-topology --out out/topology
+
+installs:
+	PYTHON=$(PYTHON) .ci/installs base wheel git
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
