@@ -39,7 +39,20 @@ def scada_meters(grid: Grid, channels: Sequence[str], zero_injections: Booleans)
     to_earth = np.column_stack(np.broadcast_arrays(grid.nodes[live], magnitudes.earth))
     needed = _completing(magnitudes, np.vstack([grid.nodes[ends[lines]], to_earth]))
     added.q_flow[lines, 0], added.vm[live] = np.split(needed, [len(lines)])
+    # With no voltage's angle, known currents can tie trees to one frame, and spare a flow.
+    if (read.ia & ~in_island_with(grid, read.va)[ends]).any():
+        return _without_spares(grid, channels, zero_injections, added.channels(grid))
     return added.channels(grid)
+
+
+def _without_spares(
+    grid: Grid, channels: Sequence[str], zero_injections: Booleans, added: tuple[str, ...]
+) -> tuple[str, ...]:
+    for spared in added:
+        rest = tuple(name for name in added if name != spared)
+        if not unobservable(grid, analyse(grid, [*channels, *rest], zero_injections)).any():
+            added = rest
+    return added
 
 
 def _completing(forest: Forest, candidates: Integers) -> Booleans:

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mlse.formats.cases import read_grid
@@ -35,6 +35,7 @@ def test_the_published_least_numbers_of_pmus(case, alone, with_zero_injections):
 
 @PROPERTY
 @given(SEEDS)
+@example(1910)  # Currents' angles, and no voltage's.
 def test_added_scada_meters_restore_the_rest_and_none_is_spare(seed):
     grid, channels, zero = random_case(seed)
     added = scada_meters(grid, channels, zero)
