@@ -1,8 +1,16 @@
 """Small datasets, and models trained on them, shared by the whole run."""
 
 import pytest
+from hypothesis import settings as hypothesis_settings
+from hypothesis.internal.conjecture import providers
 
 import mlse
+
+hypothesis_settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+hypothesis_settings.load_profile("seeded")
+# Hypothesis also draws the constants of whichever modules are loaded, and has no setting against
+# it. The examples would then depend on the tests that ran before.
+providers._get_local_constants = providers.Constants
 
 _RECIPE = """
 case = "ieee14"
