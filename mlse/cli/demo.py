@@ -7,6 +7,7 @@ import typer
 
 from mlse.cli.options import Jobs
 from mlse.cli.run import run
+from mlse.core.extras import require_extra
 
 EXPERIMENTS = {
     "generators": "ieee14-generators",
@@ -30,5 +31,6 @@ def demo(
     jobs: Jobs = None,
 ) -> None:
     """Simulate, train, score and export: generator states, a feeder's voltages, and inertia."""
+    require_extra("simulate", "train")
     for job, experiment in EXPERIMENTS.items():
         run(experiment, out / job, assignments=_SHORTENED.get(job), jobs=jobs)

@@ -11,11 +11,13 @@ _MODULES = {
 }
 
 
-def require_extra(extra: str) -> None:
-    """Raise, with the command that installs it, unless the extra is installed."""
-    missing = [module for module in _MODULES[extra] if find_spec(module) is None]
+def require_extra(*extras: str) -> None:
+    """Raise, with the command that installs them, unless the extras are installed."""
+    missing = {
+        module: extra for extra in extras for module in _MODULES[extra] if find_spec(module) is None
+    }
     if missing:
         raise MissingExtraError(
-            f"This needs {' and '.join(missing)}. "
-            f'In your copy of mlse, run: pip install ".[{extra}]"'
+            f"This needs {', '.join(missing)}. "
+            f'In your copy of mlse, run: pip install ".[{",".join(sorted({*missing.values()}))}]"'
         )
