@@ -30,6 +30,7 @@ from mlse.formats.seconds_mark import PARQUET_MARK
 from mlse.formats.table_limits import check_columns, check_expansion, check_whole
 
 _FLOAT = pa.float64().id
+_COLUMNS_AT_ONCE = 8192
 _TEXT = (pa.string(), pa.large_string())
 
 
@@ -128,8 +129,8 @@ class Parquet:
 
     def _tables(self) -> Iterator[pa.Table]:
         width, done = self._file.metadata.num_columns, 0
-        if self._size is None:
-            tables = iter([self._file.read(use_threads=width < WIDE)])
+        if self._size is None or 8 * width * self._file.metadata.num_rows <= self._size:
+            tables = iter([self._whole()])
         else:
             batches = self._file.iter_batches(self._size // (8 * width) + 1, use_threads=False)
             tables = (pa.Table.from_batches([batch]) for batch in batches)
@@ -147,6 +148,17 @@ class Parquet:
                 )
             done += len(table)
             yield table
+
+    def _whole(self) -> pa.Table:
+        width, names = self._file.metadata.num_columns, self._schema.names
+        if width < WIDE or len(set(names)) < len(names):
+            return self._file.read(use_threads=width < WIDE)
+        # pyarrow holds some kilobytes for each column that it is reading.
+        groups = (
+            names[at : at + _COLUMNS_AT_ONCE] for at in range(0, len(names), _COLUMNS_AT_ONCE)
+        )
+        read = (self._file.read(group, use_threads=False).select(group) for group in groups)
+        return pa.table([column for table in read for column in table.columns], names=names)
 
     def _decoded(self, coded: pa.ChunkedArray) -> pa.ChunkedArray:
         kind = coded.type.value_type

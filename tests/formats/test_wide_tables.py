@@ -36,6 +36,13 @@ def test_what_is_written_reads_back(table, tmp_path, suffix, stamps):
     assert_frame_equal(read_table(tmp_path / f"a{suffix}"), table, check_exact=True)
 
 
+def test_parquet_read_in_groups_of_columns_is_whole(table, tmp_path, monkeypatch):
+    monkeypatch.setattr("mlse.formats.parquet_reading._COLUMNS_AT_ONCE", 300)
+    table.insert(700, "note", ["a", "b", "a"])
+    table.to_parquet(tmp_path / "a.parquet")
+    assert_frame_equal(read_table(tmp_path / "a.parquet"), table, check_exact=True)
+
+
 def test_pandas_reads_the_text(table):
     table = table.assign(count=[1, 2, 3], note=["a,b", np.nan, "c"], flag=True)
     write_csv(table, text := io.StringIO())
