@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 import pandas as pd
@@ -14,6 +15,8 @@ from threadpoolctl import threadpool_limits
 import mlse
 from benchmarks.speed.peak_memory import peak_bytes
 from mlse.api.models import open_estimator
+
+_REPEATS, _PATIENCE_S = 3, 8.0
 
 
 class Cost(NamedTuple):
@@ -47,9 +50,12 @@ def _main() -> None:
         estimator = open_estimator(given.source, grid=given.grid, layout=given.layout)
     with threadpool_limits(1):
         estimator.estimate(table[: max(len(table) // 3, 1)])
-        early, start = peak_bytes(), time.process_time()
-        estimate = estimator.estimate(table)
-        seconds = (time.process_time() - start) / len(table)
+        early, times = peak_bytes(), []
+        while len(times) < _REPEATS and sum(times) < _PATIENCE_S:
+            start = time.process_time()
+            estimate = estimator.estimate(table)
+            times.append(time.process_time() - start)
+    seconds = median(times) / len(table)
     if estimate.status.isin(["failed", "unobservable"]).any():
         sys.exit(f"{given.source} left cells empty, so its time would mean nothing.")
     print(json.dumps([seconds, peak_bytes() / 1e9, early / 1e9, estimate.rejected.tolist()]))
