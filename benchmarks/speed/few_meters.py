@@ -36,7 +36,8 @@ def solvers(options: Options) -> Iterator[Figure]:
         steps[solve] = solve(problem, settings.tolerance, settings.max_iterations)
 
     rivals = {"admm": partial(run, solve_by_admm), "scs": partial(run, solve_by_cvxpy)}
-    seconds = cpu_seconds(rivals, min(options.repeats, 2))
+    # SCS takes over half a minute a call.
+    seconds = cpu_seconds(rivals, 1)
     failed = any(step is None for step in steps.values())
     apart = np.inf if failed else np.abs(np.subtract(*steps.values())).max()
     check_agreement("In pu, ADMM and SCS", apart, 1e-5)

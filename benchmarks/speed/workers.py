@@ -1,11 +1,13 @@
 """What a second worker gains, and what a task costs the client and the scheduler of a cluster."""
 
 import hashlib
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from statistics import median
 
 import psutil
 from distributed import Client
@@ -33,10 +35,17 @@ def simulation(options: Options) -> Iterator[Figure]:
         folder = Path(name)
         # The first use imports ANDES, and may generate its code and compile the kernels.
         _simulate(folder / "warm", 1)
-        one, two = (_timed(folder / str(jobs), jobs) for jobs in (1, 2))
+        # The two take turns, so that a change in the machine's speed falls on both.
+        pairs = [
+            [_timed(folder / str(jobs), jobs) for jobs in (1, 2)] for _ in range(options.repeats)
+        ]
         if _checksums(folder / "1") != _checksums(folder / "2"):
             raise DisagreementError("The datasets of one worker and of two differ.")
-        detail = f"{_SCENARIOS} scenarios, in wall time: {one:.3g} s, and {two:.3g} s with start-up"
+        one, two = map(median, zip(*pairs, strict=True))
+        detail = (
+            f"{_SCENARIOS} scenarios, in wall time: {one:.3g} s, and {two:.3g} s with start-up; "
+            f"each pair {', '.join(f'{first / second:.2f}' for first, second in pairs)}"
+        )
         yield Figure("two_workers_vs_one", one / two, detail, Target(least=1.6))
         table = min((folder / "1" / "train").iterdir()).read_bytes()
         yield from _on_cluster(folder, one / _SCENARIOS, table)
@@ -96,6 +105,7 @@ def _simulate(out: Path, count: int, jobs: int = 1) -> None:
 
 
 def _timed(out: Path, jobs: int) -> float:
+    shutil.rmtree(out, ignore_errors=True)
     start = time.perf_counter()
     _simulate(out, _SCENARIOS, jobs=jobs)
     return time.perf_counter() - start
