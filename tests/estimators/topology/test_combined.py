@@ -73,7 +73,7 @@ def scores(result, true, element="node"):
 
 
 def test_a_wrong_report_on_a_split_bus_spoils_plain_wls_and_is_put_right():
-    """The example of docs/topology.md. The reports leave the ring whole, as the case has it."""
+    """The example of docs/benchmarks.md. The reports leave the ring whole, as the case has it."""
     table, true = scans(*[SPLIT] * 30)
     table["breaker.4-cb3.closed"] = 1.0
     # Plain wls gets the same phasors: those of one node of each bus's main part.
