@@ -11,6 +11,8 @@ TRUE = ".true"
 GEN_TERMINAL = ("vm_pu", "va_deg", "p_mw", "q_mvar")
 GEN_INPUTS = ("pm_mw", "vf_pu")
 GEN_STATES = ("delta_deg", "omega_pu", "e1q_pu", "e1d_pu", "e2d_pu", "e2q_pu")
+GEN_DERIVED = ("load_angle_deg", "ifd_pu")
+"""δ − θ, and the field current on the air-gap base. The latter may be measured too."""
 BUS_FORECAST = ("vm_next_pu", "va_next_deg")
 
 QUANTITIES: dict[str, tuple[str, ...]] = {
@@ -20,7 +22,7 @@ QUANTITIES: dict[str, tuple[str, ...]] = {
         for end in ("from", "to")
         for quantity in ("p_{}_mw", "q_{}_mvar", "im_{}_pu", "ia_{}_deg")
     ),
-    "gen": (*GEN_TERMINAL, "f_hz", *GEN_INPUTS, *GEN_STATES, "h_s", "energy_mws"),
+    "gen": (*GEN_TERMINAL, "f_hz", *GEN_INPUTS, *GEN_STATES, *GEN_DERIVED, "h_s", "energy_mws"),
     "area": ("h_s", "energy_mws"),
     "system": ("h_s", "energy_mws"),
     "node": ("vm_pu", "va_deg", "bus"),

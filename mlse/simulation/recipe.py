@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mlse.core.errors import suggestion
-from mlse.core.machines import MachineParameters
+from mlse.core.machines import NUMBERS
 from mlse.core.settings import Settings, merge, resolve
 from mlse.formats.toml import read_toml
 from mlse.simulation.inheritance import InheritingRecipe
@@ -24,7 +24,7 @@ ALL = "all"
 
 
 def _check_keys(factors: Any) -> Any:
-    known = MachineParameters.model_fields.keys() - {"mva"}
+    known = set(NUMBERS) - {"mva"}
     for machine, keys in factors.items() if isinstance(factors, Mapping) else ():
         if not isinstance(keys, Mapping):
             raise ValueError(f"name the machines first, as in parameters.all.{machine}")

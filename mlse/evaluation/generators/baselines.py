@@ -75,7 +75,7 @@ def wrong_parameters(right: MachineParameters, seed: int) -> MachineParameters:
     draw always exists: equal signs change no ratio.
     """
     generator = np.random.default_rng(seed)
-    values = right.model_dump()
+    values = right.numbers()
     while True:
         factors = 1 + PARAMETER_ERROR * generator.choice([-1, 1], len(values))
         wrong = {name: float(values[name] * f) for name, f in zip(values, factors, strict=True)}

@@ -64,7 +64,7 @@ def find_unit(recipe: UnitRecipe, dynamics: Path | None, source: str) -> Generat
     if recipe.frequency_hz is None and not is_example:
         raise SettingsError(f"{source}: give your grid's frequency_hz, 50 or 60.")
 
-    values = {GENROU_NAMES[key]: value for key, value in parameters.model_dump().items()}
+    values = {GENROU_NAMES[key]: value for key, value in parameters.numbers().items()}
     del values["Sn"]
     devices[Role.MACHINE] = Device("GENROU", values | {"M": 2 * parameters.h_s})
     for role, choice in ((Role.EXCITER, recipe.exciter), (Role.GOVERNOR, recipe.governor)):
