@@ -2,9 +2,11 @@
 
 import copy
 import dataclasses
+import re
 import subprocess
 import sys
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,8 @@ from tests.estimators.inertia_event.example import example as inertia_event
 from tests.estimators.topology.test_topology import example as topology_example
 
 STATUSES = {"ok", "degraded", "out-of-range", "unobservable", "failed"}
+MANUAL = (Path(__file__).parents[1] / "docs" / "formats.md").read_text(encoding="utf-8")
+REASONS = MANUAL.partition("### Reasons")[2].partition("\n#")[0]
 LEARNED = [name for name, method in METHODS.items() if method.learns]
 WINDOWED = {"inertia-net", "inertia-event"}
 """These give a row per window, and not per frame."""
@@ -103,12 +107,18 @@ def test_the_result_is_a_table_with_an_error_bar_on_every_value(example, tmp_pat
     assert decided[result.status.isin(["ok", "degraded"])].notna().all().all()
     assert "ok" not in set(result.status[result.rejected != ""])
     assert set(" ".join(result.rejected).split()) <= set(table.columns)
+    assert (result.reason == "").equals(result.status == "ok")
+    codes = " ".join(result.reason).split()
+    assert all(re.fullmatch(r"[a-z]+(-[a-z]+)*(:[\w.-]+)?", code) for code in codes)
+    for name in {code.partition(":")[0] for code in codes}:
+        assert re.search(f"`{name}[`:]", REASONS), f"docs/formats.md does not list {name}"
 
     written = result.to_table()
-    assert [written.columns[0], *written.columns[-2:]] == ["time", "status", "rejected"]
+    assert [written.columns[0], *written.columns[-3:]] == ["time", "status", "rejected", "reason"]
     mlse.write_table(written, tmp_path / "estimate.csv")
     read = mlse.read_table(tmp_path / "estimate.csv")
     pd.testing.assert_frame_equal(read[result.values.columns].astype(float), result.values)
+    assert read["reason"].tolist() == result.reason.tolist()
 
 
 def test_stepping_gives_the_numbers_of_estimate(example):
@@ -195,6 +205,10 @@ def test_a_gross_error_or_a_blind_spot_costs_no_more_than_it_must(example):
     expected[BAD_SCAN], expected[BLIND_SCAN] = "degraded", "unobservable"
     assert result.status.tolist() == expected
     assert result.rejected[BAD_SCAN] == "bus.4.vm_pu"
+    assert result.reason[[BAD_SCAN, BLIND_SCAN]].tolist() == [
+        "rejected:bus.4.vm_pu",
+        "unobservable",
+    ]
     blind = result.values.loc[BLIND_SCAN]
     assert blind.index[blind.isna()].tolist() == ["bus.14.vm_pu", "bus.14.va_deg"]
     errors = result.values - table[result.values.columns + ".true"].to_numpy()

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from mlse.core.results import Estimate, Row, Status
+from mlse.core.results import Estimate, Row, Status, reason_codes
 
 
 class Tally:
@@ -13,6 +13,8 @@ class Tally:
         self.has_values = False
         self.statuses: Counter[str] = Counter()
         self.rejected: Counter[str] = Counter()
+        self.reasons: Counter[str] = Counter()
+        """The number of rows that have each code, whatever its subjects."""
         self.undetermined: dict[str, None] = {}
         """The channels that were empty in an unobservable row. Only ``add`` finds them."""
 
@@ -21,6 +23,7 @@ class Tally:
         self.has_values |= not empty.to_numpy().all()
         self.statuses.update(status)
         self.rejected.update(name for row in estimate.rejected for name in row.split())
+        self.reasons.update(code for row in estimate.reason if row for code in reason_codes(row))
         blind = empty.to_numpy()[status.to_numpy() == Status.UNOBSERVABLE.label].any(axis=0)
         self.undetermined |= dict.fromkeys(compress(empty.columns, blind))
 
@@ -29,3 +32,5 @@ class Tally:
         self.has_values = self.has_values or not np.isnan(row.numbers).all()
         self.statuses[row.status.label] += 1
         self.rejected.update(row.rejected.split())
+        if row.reason:
+            self.reasons.update(reason_codes(row.reason))

@@ -13,6 +13,8 @@ def say_statuses(tally: Tally) -> None:
     counts = tally.statuses
     found = ", ".join(f"{counts[s.label]:,} {s.label}" for s in Status if counts[s.label])
     say(f"{counted(counts.total(), 'row')}: {found}")
+    if reasons := tally.reasons.most_common():
+        say("Reasons: " + ", ".join(f"{code} ({count:,})" for code, count in reasons))
     if rejected := tally.rejected.most_common():
         say("Rejected: " + listing(f"{name} ({count:,})" for name, count in rejected))
 

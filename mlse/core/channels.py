@@ -7,6 +7,8 @@ from typing import NamedTuple
 TIME = "time"
 STD = ".std"
 TRUE = ".true"
+VERDICTS = ("status", "rejected", "reason")
+"""The last columns of an estimate."""
 
 GEN_TERMINAL = ("vm_pu", "va_deg", "p_mw", "q_mvar")
 GEN_INPUTS = ("pm_mw", "vf_pu")

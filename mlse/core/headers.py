@@ -4,7 +4,16 @@ import re
 from collections.abc import Collection, Sequence
 from enum import Enum, auto
 
-from mlse.core.channels import ID_PATTERN, QUANTITIES, STD, TIME, TRUE, Column, parse_column
+from mlse.core.channels import (
+    ID_PATTERN,
+    QUANTITIES,
+    STD,
+    TIME,
+    TRUE,
+    VERDICTS,
+    Column,
+    parse_column,
+)
 from mlse.core.errors import TableError, suggestion
 
 CHANNEL = "channel"
@@ -68,7 +77,7 @@ def is_label(name: str) -> bool:
     """Whether an estimate has words in this column, even where they look like numbers."""
     column = parse_column(name)
     return (
-        name in ("status", "rejected")
+        name in VERDICTS
         or name.endswith(".status")
         or (column is not None and column.quantity == "bus")
     )

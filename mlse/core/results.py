@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Floats, Integers, frozen
-from mlse.core.channels import STD, TIME
+from mlse.core.channels import STD, TIME, VERDICTS
 
 LEAST_STD = 1e-12
 """A table's ``.std`` must be positive, even where a value is exact."""
@@ -53,7 +53,17 @@ class Estimate:
     It cannot be changed: every property builds a new pandas object, with rows numbered from 0.
     """
 
-    __slots__ = ("_channels", "_elements", "_rejected", "_status", "_std", "_time", "_values")
+    __slots__ = (
+        "_channels",
+        "_elements",
+        "_machine_std",
+        "_reason",
+        "_rejected",
+        "_status",
+        "_std",
+        "_time",
+        "_values",
+    )
 
     def __init__(
         self,
@@ -65,8 +75,15 @@ class Estimate:
         status: Integers,
         rejected: Sequence[str],
         elements: Mapping[str, Integers] | None = None,
+        reason: Sequence[str] | None = None,
+        machine_std: Floats | None = None,
     ) -> None:
-        """``time`` is seconds or UTC ``datetime64``; ``elements`` maps ``gen.1`` to its status."""
+        """``time`` is seconds or UTC ``datetime64``; ``elements`` maps ``gen.1`` to its status.
+
+        ``reason`` has each row's codes. An ``ok`` row keeps none, and any other row that is given
+        none gets those that its status and ``rejected`` show. ``machine_std`` is the part of
+        ``std``, in quadrature, that comes from uncertain machine parameters and not from noise.
+        """
         self._time = frozen(time)
         self._channels = tuple(channels)
         self._values = frozen(values)
@@ -74,6 +91,14 @@ class Estimate:
         self._status = frozen(status)
         self._rejected = tuple(rejected)
         self._elements = {name: frozen(codes) for name, codes in (elements or {}).items()}
+        self._machine_std = None if machine_std is None else frozen(machine_std)
+        stated = [""] * len(self._rejected) if reason is None else reason
+        self._reason = tuple(
+            (codes or _evident_reason(code, dropped)) if code else ""
+            for code, dropped, codes in zip(
+                self._status.tolist(), self._rejected, stated, strict=True
+            )
+        )
 
     def __len__(self) -> int:
         return len(self._time)
@@ -107,10 +132,16 @@ class Estimate:
         """The channels dropped as bad data in each row, separated by spaces."""
         return pd.Series(self._rejected, name="rejected", dtype=str)
 
+    @property
+    def reason(self) -> "pd.Series[str]":
+        """Why a row is not ``ok``: each ``code`` or ``code:subject``, separated by spaces."""
+        return pd.Series(self._reason, name="reason", dtype=str)
+
     def to_table(self) -> pd.DataFrame:
         """Everything as one table, as ``mlse estimate`` writes it."""
         labels = {f"{name}.status": _LABELS[codes] for name, codes in self._elements.items()}
-        words = pd.DataFrame(labels | {"status": self.status, "rejected": self.rejected}, copy=True)
+        verdicts = dict(zip(VERDICTS, (self.status, self.rejected, self.reason), strict=True))
+        words = pd.DataFrame(labels | verdicts, copy=True)
         names = [name for channel in self._channels for name in (channel, channel + STD)]
         pairs = np.stack([self._values, self._std], axis=2).reshape(len(self), len(names))
         if not all(kept := [not name.endswith(_BARLESS) for name in names]):
@@ -118,11 +149,36 @@ class Estimate:
         return pd.concat([self.time, pd.DataFrame(pairs, columns=names), words], axis="columns")
 
 
+@lru_cache(maxsize=256)
+def _evident_reason(status: int, rejected: str) -> str:
+    """The codes that follow from a status other than ``ok``, and from the rejected channels."""
+    codes = [f"rejected:{channel}" for channel in rejected.split()]
+    if status != Status.DEGRADED or not codes:
+        codes.insert(0, _LABELS[status])
+    return " ".join(codes)
+
+
+def reason_codes(reason: str) -> list[str]:
+    """The codes in one row's ``reason``, each once and without its subject."""
+    return list(dict.fromkeys(code.partition(":")[0] for code in reason.split()))
+
+
+def machine_std_of(estimate: Estimate) -> pd.DataFrame | None:
+    """The part of each ``std`` that is the machine's uncertainty, if the method tells it apart.
+
+    The rest is noise: std² = noise² + machine².
+    """
+    if estimate._machine_std is None:
+        return None
+    return pd.DataFrame(estimate._machine_std, columns=list(estimate._channels), copy=True)
+
+
 def joined(parts: Sequence[Estimate]) -> Estimate:
     """Estimates of the same channels, one below the other."""
     first, *others = parts
     if not others:
         return first
+    machine_std = [part._machine_std for part in parts if part._machine_std is not None]
     return Estimate(
         time=np.concatenate([part._time for part in parts]),
         channels=first._channels,
@@ -134,6 +190,8 @@ def joined(parts: Sequence[Estimate]) -> Estimate:
             name: np.concatenate([part._elements[name] for part in parts])
             for name in first._elements
         },
+        reason=[codes for part in parts for codes in part._reason],
+        machine_std=np.concatenate(machine_std) if len(machine_std) == len(parts) else None,
     )
 
 
@@ -141,7 +199,7 @@ def header_of(estimate: Estimate) -> list[str]:
     """The columns of ``to_table``."""
     pairs = (name for channel in estimate._channels for name in (channel, channel + STD))
     numbers = compress(pairs, _written(estimate._channels))
-    return [TIME, *numbers, *(f"{e}.status" for e in estimate._elements), "status", "rejected"]
+    return [TIME, *numbers, *(f"{e}.status" for e in estimate._elements), *VERDICTS]
 
 
 class Row(NamedTuple):
@@ -153,15 +211,18 @@ class Row(NamedTuple):
     elements: list[str]
     status: Status
     rejected: str
+    reason: str
 
 
 def rows_of(estimate: Estimate) -> Iterator[Row]:
     pairs = np.stack([estimate._values, estimate._std], axis=2).reshape(len(estimate), -1)
     numbers = pairs[:, _written(estimate._channels)]
-    for row, rejected in enumerate(estimate._rejected):
+    for row, (rejected, reason) in enumerate(
+        zip(estimate._rejected, estimate._reason, strict=True)
+    ):
         elements = [_LABELS[codes[row]] for codes in estimate._elements.values()]
         status = Status(int(estimate._status[row]))
-        yield Row(estimate._time[row], numbers[row], elements, status, rejected)
+        yield Row(estimate._time[row], numbers[row], elements, status, rejected, reason)
 
 
 @lru_cache(maxsize=4)

@@ -30,5 +30,6 @@ class LiveCsv:
             time = (repr if self._has_rows else first_time_text)(float(row.time))
         self._has_rows = True
         numbers = ["" if number != number else number for number in row.numbers.tolist()]
-        self._writer.writerow([time, *numbers, *row.elements, row.status.label, row.rejected])
+        verdicts = (row.status.label, row.rejected, row.reason)
+        self._writer.writerow([time, *numbers, *row.elements, *verdicts])
         self._stream.flush()

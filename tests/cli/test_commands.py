@@ -8,7 +8,8 @@ from tests.api import fakes
 
 PMU = "time,gen.1.va_deg\n0,1\n0.02,\n"
 STATES = (
-    "time,gen.1.delta_deg,gen.1.delta_deg.std,status,rejected\n0.0,31.0,0.5,ok,\n0.02,,,failed,\n"
+    "time,gen.1.delta_deg,gen.1.delta_deg.std,status,rejected,reason\n"
+    "0.0,31.0,0.5,ok,,\n0.02,,,failed,,failed\n"
 )
 
 
@@ -33,7 +34,8 @@ def test_from_a_recipe_to_an_estimate(command, workspace):
     assert "bias" in err and "a [red]note" in err and str(Path("scores/report.html")) in err
 
     assert command("export run --out model.mlse")[0] == 0
-    assert command("estimate model.mlse pmu.csv") == (0, STATES, "2 rows: 1 ok, 1 failed\n")
+    summary = "2 rows: 1 ok, 1 failed\nReasons: failed (1)\n"
+    assert command("estimate model.mlse pmu.csv") == (0, STATES, summary)
     assert command("estimate run pmu.csv --out a/b.csv --report a/b.html")[:2] == (0, "")
     assert Path("a/b.csv").read_text() == STATES
     assert Path("a/b.html").read_text() == "<html>learned"

@@ -27,6 +27,7 @@ def test_the_summary_names_bad_meters_and_leads_to_the_missing_ones(command):
     status, out, err = command("estimate wls scans.csv --grid mine.m --out v.csv --report v.html")
     assert (status, out) == (0, "")
     assert "8 rows: 6 ok, 1 degraded, 1 unobservable" in err
+    assert "Reasons: rejected (1), unobservable (1)\n" in err
     assert "Rejected: bus.4.vm_pu (1)" in err and "Unobservable buses: 14\n" in err
     assert mlse.read_table("v.csv")["bus.14.va_deg"][0] == pytest.approx(-16.03, abs=0.3)
     assert "bus.4.vm_pu" in Path("v.html").read_text()

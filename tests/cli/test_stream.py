@@ -57,7 +57,8 @@ def assert_same(found, batch, stds=0.02):
     assert list(found.columns) == list(expected.columns)
     assert (pd.to_numeric(found["time"] - expected["time"]).abs() < 1e-9).all()
     assert found["status"].tolist() == expected["status"].tolist()
-    assert found["rejected"].fillna("").tolist() == expected["rejected"].tolist()
+    for name in ("rejected", "reason"):
+        assert found[name].fillna("").tolist() == expected[name].tolist()
     values = found[batch.values.columns].astype(float)
     assert values.isna().equals(batch.values.isna())
     assert not ((values - batch.values).abs() > stds * batch.std.fillna(1e-3)).any().any()
