@@ -10,6 +10,7 @@ from mlse.core.channels import STD, parse_column
 from mlse.core.errors import TableError, listing
 from mlse.core.headers import Role, canonical, check_names, role
 from mlse.formats.channel_maps.entries import entry_rule
+from mlse.formats.channel_maps.finding import AbsentColumnError
 from mlse.formats.channel_maps.gauges import Context, cells_of
 from mlse.formats.channel_maps.phasors import pmu_rule
 from mlse.formats.channel_maps.rules import Check, Rule
@@ -42,6 +43,11 @@ class Binding:
             check_names(self.channels, [parse_column(name) for name in self.channels])
         self.used = sorted(context.finder.used.union(self._kept))
         """The positions of the columns that ``convert`` reads."""
+        if context.lacks_columns and not self.used:
+            raise AbsentColumnError(
+                f"{source} names none of the columns, which are "
+                f"{listing(map(repr, self.names), 5)}. Check that it is this source's map."
+            )
         self._sentinels = context.sentinels(self._kept, context.map.missing)
         self._states = [n for n, at in enumerate(self._kept) if "closed" in self.passed[at][-11:]]
         self.words = context.words

@@ -22,7 +22,7 @@ from mlse.formats.channel_maps.binding import Binding
 from mlse.formats.channel_maps.finding import AbsentColumnError, Finder, is_pattern
 from mlse.formats.channel_maps.gauges import Context
 from mlse.formats.channel_maps.intervals import SLACK, Spacing, steps_of
-from mlse.formats.channel_maps.schema import MapFile, parse_map
+from mlse.formats.channel_maps.schema import MapFile, Transformer, parse_map
 from mlse.formats.read_options import ReadOptions
 from mlse.formats.toml import read_toml
 
@@ -41,6 +41,15 @@ class ChannelMap:
     @property
     def read_options(self) -> ReadOptions:
         return self.content.file
+
+    @property
+    def transformers(self) -> dict[str, Transformer]:
+        """By machine id, the step-up transformer through which its PMU is referred to it."""
+        return {
+            place.removeprefix("gen."): pmu.transformer
+            for place, pmu in self.content.pmu.items()
+            if pmu.transformer
+        }
 
     def bind(
         self,
@@ -69,7 +78,8 @@ class ChannelMap:
         elif not self._has_patterns():
             with suppress(AbsentColumnError):
                 mapper = _Mapper(self, opening)
-        mapper = mapper or _Mapper(self, read())
+        if mapper is None or (mapper.lacks_columns and not is_whole):
+            mapper = _Mapper(self, read())
         parts = chain(_drained(opening), parts)
         part = next(parts)
         for following in parts:
@@ -128,6 +138,10 @@ class _Mapper:
                 self._spacing.add(part.table)
         self._nominal_hz = nominal_hz
         self._bind(tuple(names))
+
+    @property
+    def lacks_columns(self) -> bool:
+        return self._context.lacks_columns
 
     def _bind(self, names: tuple[str, ...]) -> None:
         def interval_of(position: int) -> float | None:

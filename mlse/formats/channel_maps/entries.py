@@ -9,6 +9,7 @@ from mlse.core.arrays import Floats
 from mlse.core.channels import STD, Column
 from mlse.core.errors import TableError
 from mlse.formats.channel_maps import plausibility
+from mlse.formats.channel_maps.finding import AbsentColumnError
 from mlse.formats.channel_maps.gauges import (
     Context,
     Gauge,
@@ -31,7 +32,15 @@ def entry_rule(target: Column, entry: Entry, context: Context) -> Rule:
     kind, name = kind_of(target.quantity), target.channel + target.suffix
     if kind is Kind.STATE:
         return _breaker_rule(name, entry, context)
-    positions, signs = _terms(entry, context)
+    try:
+        positions, signs = _terms(entry, context)
+    except AbsentColumnError as error:
+        if not entry.column:
+            raise
+        if entry.absent is None:
+            remedy = "If some files lack it, give the channel's value there as absent = <number>."
+            raise AbsentColumnError(f"{error} {remedy}") from None
+        return _constant_rule(name, entry.absent, entry.column[0], context)
     if not entry.column:
         context.summed[name] = positions
     factor_of = partial(_factor, target=target, entry=entry, context=context, positions=positions)
@@ -65,6 +74,14 @@ def entry_rule(target: Column, entry: Entry, context: Context) -> Rule:
     return Rule((name, name + STD) if entry.is_noisy else (name,), compute, tuple(checks))
 
 
+def _constant_rule(name: str, value: float, column: str, context: Context) -> Rule:
+    context.lacks_columns = True
+    context.notes.append(
+        f"There is no column {column!r}, so {name} is {value:g} throughout, as 'absent' says."
+    )
+    return Rule((name,), lambda values: [np.full(len(values), value)])
+
+
 def _terms(entry: Entry, context: Context) -> tuple[list[int], Floats]:
     finder = context.finder
     if entry.column:
@@ -91,6 +108,9 @@ def _factor(
         return frequency_factor(unit, context)
     if kind is Kind.FIELD_VOLTAGE and unit != PER_UNIT:
         return FACTORS[unit] / _needed(entry.base_kv, unit, "base_kv, the field voltage of 1 pu")
+    if kind is Kind.FIELD_CURRENT and unit != PER_UNIT:
+        base_a = _needed(entry.base_a, unit, "base_a, the field current of 1 pu")
+        return FACTORS[unit] * 1e3 / base_a
     if unit == RPM:
         return 1.0 / _needed(entry.base_rpm, unit, "base_rpm, the synchronous speed")
     if kind is Kind.SPEED and unit != PER_UNIT:
@@ -155,6 +175,7 @@ def _check_all_used(entry: Entry, found: set[str]) -> None:
     """A base with nothing to convert means that the unit is not what its writer thinks."""
     uses = {
         "base_kv": found != {PER_UNIT},
+        "base_a": found != {PER_UNIT},
         "base_rpm": RPM in found,
         "interval_s": bool(found & ENERGIES.keys()),
         "base_mva": bool(found & {PER_UNIT, "A", "kA"}),

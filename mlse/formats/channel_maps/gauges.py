@@ -38,6 +38,8 @@ class Context:
     notes: list[str] = field(default_factory=list)
     summed: dict[str, list[int]] = field(default_factory=dict)
     """By channel, the columns of its loads and generation."""
+    lacks_columns: bool = False
+    """Whether some channel has its ``absent`` value."""
 
     def nominal(self) -> float:
         if self.nominal_hz is None:

@@ -104,6 +104,8 @@ class Entry(Reading, Bases):
     loads: _Names = ()
     generation: _Names = ()
     sign: Literal[1, -1] | None = None
+    absent: _Number | None = None
+    """The channel's value, in its own unit, where the source has no such column."""
     interval_s: _Positive | None = None
     base_rpm: _Positive | None = None
     closed: _Cells = ()
@@ -167,12 +169,13 @@ PMU_READINGS = {
 }
 """The quantity that each is read like."""
 
-_EVERY_READING = {"column", "unit", "scale", "offset", "missing", "noise", "noise_percent", "sign"}
+_EVERY_READING = {*Reading.model_fields, "sign", "absent"} - {"deviation"}
 _POWER = _EVERY_READING | {"loads", "generation", "interval_s", "base_mva"}
 _KEYS = {
     Kind.VOLTAGE: _EVERY_READING - {"sign"} | {"base_kv", "measured"},
     Kind.FIELD_VOLTAGE: _EVERY_READING | {"base_kv"},
     Kind.CURRENT: _EVERY_READING - {"sign"} | {"base_kv", "base_mva", "base_a"},
+    Kind.FIELD_CURRENT: _EVERY_READING | {"base_a"},
     Kind.ANGLE: _EVERY_READING - {"noise_percent"},
     Kind.FREQUENCY: _EVERY_READING | {"deviation"},
     Kind.SPEED: _EVERY_READING | {"deviation", "base_rpm"},
@@ -315,11 +318,14 @@ def _check_entry(target: Column, entry: Entry) -> None:
         if target.suffix == STD:
             allowed -= {"sign", "offset", "deviation", "loads", "generation", "closed", "open"}
         _check_keys(entry, allowed, f"a {target.suffix} column")
+        if target.suffix == STD and (entry.absent or 0.0) < 0:
+            raise SettingsError("'absent' is a standard deviation here, and cannot be negative.")
     _check_unit(entry, kind)
     if entry.loads or entry.generation:
         if target.element != "bus":
             raise SettingsError("'loads' and 'generation' add up to a bus's power. Use 'column'.")
-        _check_keys(entry, _POWER - {"column", "sign"}, "a sum of 'loads' and 'generation'")
+        summed = _POWER - {"column", "sign", "absent"}
+        _check_keys(entry, summed, "a sum of 'loads' and 'generation'")
     elif not entry.column:
         raise SettingsError("the key 'column' is missing. Add it.")
     elif len(entry.column) > 1:

@@ -20,11 +20,12 @@ from mlse.formats.units import (
 
 
 class Kind(Enum):
-    """Each holds its units, with the channel's own first."""
+    """Each holds its units, with the channel's own first. No two may list them alike."""
 
     VOLTAGE = (PER_UNIT, *VOLTS)
     FIELD_VOLTAGE = (PER_UNIT, "V", "kV")
     CURRENT = (PER_UNIT, *AMPERES)
+    FIELD_CURRENT = (PER_UNIT, "A", "kA")
     ANGLE = (*ANGLES,)
     FREQUENCY = (*HERTZ, PER_UNIT)
     SPEED = (PER_UNIT, RPM, *HERTZ)
@@ -39,13 +40,14 @@ _KINDS = {
     "vm": Kind.VOLTAGE,
     "vf": Kind.FIELD_VOLTAGE,
     "im": Kind.CURRENT,
+    "ifd": Kind.FIELD_CURRENT,
     "f": Kind.FREQUENCY,
     "omega": Kind.SPEED,
     "p": Kind.ACTIVE,
     "pm": Kind.ACTIVE,
     "q": Kind.REACTIVE,
     "closed": Kind.STATE,
-    **dict.fromkeys(("va", "ia", "delta"), Kind.ANGLE),
+    **dict.fromkeys(("va", "ia", "delta", "load"), Kind.ANGLE),
     **dict.fromkeys(("e1q", "e1d", "e2d", "e2q"), Kind.FLUX),
 }
 _SOURCES = {

@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +33,10 @@ LINES = 'base_kv = 345, measured = "line-to-line"'
         ("gen.G.omega_pu.true", 'unit = "rpm", base_rpm = 3000', 3003, 1.001),
         ("gen.G.omega_pu.true", "deviation = true", -0.002, 0.998),
         ("gen.G.vf_pu", 'unit = "V", base_kv = 0.12', 300, 2.5),
+        ("gen.G.ifd_pu", 'unit = "A", base_a = 400', 900, 2.25),
+        ("gen.G.ifd_pu", 'unit = "kA", base_a = 400, sign = -1', -0.9, 2.25),
+        ("gen.G.ifd_pu", "scale = 2", 0.55, 1.1),
+        ("gen.G.load_angle_deg.true", 'unit = "rad"', np.pi / 6, 30),
         ("branch.7.im_to_pu", 'unit = "A", base_kv = 345', 167.3479, 1.0),
         ("branch.7.im_to_pu", 'unit = "kA", base_a = 500', 1, 2),
         ("bus.1.p_mw.std", 'unit = "kW"', 20, 0.02),
@@ -221,6 +228,62 @@ def test_a_customer_who_first_shows_in_a_late_piece_is_waited_for(map_of, loads)
     np.testing.assert_array_equal(sums, [np.nan, np.nan, -7, np.nan])
 
 
+ABSENT = """[channels]
+gen.G.vm_pu = { column = "V", absent = 1 }
+gen.G.p_mw = { column = "P", unit = "pu", base_mva = 30, absent = 0.2 }"""
+
+
+def test_absent_stands_in_for_a_column_but_not_for_a_cell_or_a_whole_file(mapped):
+    lacking = mapped(ABSENT, {"V": [1.0, 1.01]})
+    assert lacking.table["gen.G.p_mw"].tolist() == [0.2, 0.2]
+    assert "no column 'P', so gen.G.p_mw is 0.2 throughout" in " ".join(lacking.notes)
+    present = mapped(ABSENT, {"V": [1.0, 1.01], "P": [0.5, np.nan]})
+    np.testing.assert_array_equal(present.table["gen.G.p_mw"], [15, np.nan])
+    assert present.notes == ()
+    with pytest.raises(mlse.Error, match="names none of the columns, which are 'x'"):
+        mapped(ABSENT, {"x": 1.0})
+    with pytest.raises(mlse.Error, match=r"no column 'P'.*absent = <number>"):
+        mapped('[channels]\ngen.G.p_mw = "P"', {"V": 1.0})
+
+
+def test_a_column_that_first_shows_in_a_late_piece_is_not_absent(map_of):
+    pieces = [{"V": [1.0]}, {"V": [1.0]}, {"V": [1.0], "P": [0.5]}]
+    parts = [Recording(pd.DataFrame({"time": [float(n)], **p})) for n, p in enumerate(pieces)]
+    found = [part.table["gen.G.p_mw"][0] for part in map_of(ABSENT).apply_parts(lambda: parts)]
+    np.testing.assert_array_equal(found, [np.nan, np.nan, 15])
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"), [('unit = "A"', "needs base_a"), ("base_a = 400", "has no effect")]
+)
+def test_a_field_current_has_a_base_exactly_when_it_is_in_amperes(mapped, keys, message):
+    with pytest.raises(mlse.Error, match=message):
+        mapped(f'[channels]\ngen.G.ifd_pu = {{ column = "x", {keys} }}', {"x": 900.0})
+
+
+def test_a_map_tells_which_machines_it_refers_through_a_transformer(map_of):
+    pmu = 'voltage = "a"\nvoltage_angle = "b"\ncurrent = "c"\ncurrent_angle = "d"\n'
+    text = f"[pmu.gen.A]\n{pmu}[pmu.gen.B]\n{pmu}transformer = {{ mva = 900, x_pu = 0.12 }}"
+    found = map_of(text).transformers
+    assert {name: (unit.mva, unit.x_pu) for name, unit in found.items()} == {"B": (900, 0.12)}
+
+
+@pytest.mark.skipif("MLSE_PUBLIC_DATA" not in os.environ, reason="needs MLSE_PUBLIC_DATA")
+def test_one_map_reads_the_loaded_and_the_no_load_tests_of_mostar(tmp_path):
+    (tmp_path / "map.toml").write_text("""[channels]
+    gen.G.vm_pu = "SFS_Meas_UgRel"
+    gen.G.p_mw = { column = "SFS_Meas_PRel", unit = "pu", base_mva = 30, absent = 0 }
+    gen.G.q_mvar = { column = "SFS_Meas_QRel", unit = "pu", base_mva = 30, absent = 0 }
+    gen.G.ifd_pu = { column = "SFS_Meas_IfRel", scale = 2.119 }
+    gen.G.vf_pu = { column = "SFS_Meas_UfRel", scale = 2.949 }""")
+    files = sorted(Path(os.environ["MLSE_PUBLIC_DATA"], "mostar").glob("*.csv.gz"))
+    starts = [mlse.read_table(path, channels=tmp_path / "map.toml")[:200] for path in files]
+    means = pd.DataFrame([start.drop(columns="time").mean() for start in starts])
+    assert means["gen.G.p_mw"].tolist() == pytest.approx([18.2, 18.2, 5.9, 0], abs=0.2)
+    assert means["gen.G.ifd_pu"][3] == pytest.approx(1.1, rel=0.01)
+    assert means["gen.G.vf_pu"].tolist() == pytest.approx(means["gen.G.ifd_pu"].tolist(), rel=0.06)
+
+
 def test_an_interval_that_shortens_later_is_refused(map_of):
     parts = [
         Recording(pd.DataFrame({"time": time, "m": [3.0, 1.0]}))
@@ -244,6 +307,8 @@ def test_an_interval_that_shortens_later_is_refused(map_of):
         ('[channels]\nbus.1.p_mw = { column = "x", scale = true }', "valid number"),
         ('[channels]\nbus.1.p_mw = { column = "x", base_kv = 1 }', "does not apply"),
         ('[channels]\nbus.1.p_mw = "x"\n"bus.1.p_mw" = "y"', "given twice"),
+        ('[channels]\nbus.1.p_mw = { loads = "x", absent = 0 }', "does not apply"),
+        ('[channels]\nbus.1.p_mw = { column = "x", absent = "no" }', "valid number"),
         ("[channels]\nbase_mva = 100", "above the first table"),
         ('bus.1.p_mw = "x"', r"under \[channels\]"),
         ('timezone = "UTC"', r"under \[file\]"),
