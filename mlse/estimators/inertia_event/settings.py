@@ -1,26 +1,19 @@
 """What ``inertia-event`` must be told."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, StringConstraints, field_validator, model_validator
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from mlse.core.channels import ID_PATTERN
 from mlse.core.errors import DatasetError, suggestion
-from mlse.core.settings import Settings
-
-_Id = Annotated[str, StringConstraints(pattern=f"^{ID_PATTERN}$")]
+from mlse.estimators.inertia.ratings import RatedSettings
 
 
-class Rating(Settings):
-    mva: PositiveFloat
+class InertiaEventSettings(RatedSettings):
+    """``machines`` lists every machine that was running before the disturbance."""
 
-
-class InertiaEventSettings(Settings):
     frequency_hz: PositiveFloat
     """The nominal frequency."""
-    machines: dict[_Id, Rating] = Field(default_factory=dict)
-    """Every machine that was running before the disturbance."""
     system_mva: PositiveFloat | None = None
     """In place of ``machines``: the sum of the ratings of those that stay connected."""
     tripped: str | None = None

@@ -4,10 +4,12 @@ from typing import Literal
 
 from pydantic import Field, PositiveFloat
 
-from mlse.core.settings import Settings
+from mlse.estimators.inertia.ratings import RatedSettings
 
 
-class InertiaNetSettings(Settings):
+class InertiaNetSettings(RatedSettings):
+    """A rating in ``machines`` wins over the dataset's."""
+
     inputs: Literal["auto", "frequency"] = "auto"
     """``auto`` reads terminal P, Q and V where the tables have them; ``frequency`` never does."""
     window_s: PositiveFloat = 60.0

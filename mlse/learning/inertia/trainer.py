@@ -12,6 +12,7 @@ from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.errors import DatasetError, listing
 from mlse.core.estimator import Training
 from mlse.core.progress import Progress, silent
+from mlse.core.settings import merge
 from mlse.estimators.inertia.features import OWN_FEATURES, Features
 from mlse.estimators.inertia.network import Network
 from mlse.estimators.inertia.novelty import signs
@@ -156,7 +157,8 @@ def _fit_features(
             f"{dataset.path}: every training scenario has the same inertias, so there is nothing "
             "to learn. Draw them anew for each scenario."
         )
-    parts = aggregates(reader.inertias, truth, dataset.card)
+    card = merge(dataset.card, settings.model_dump(include={"machines"}))
+    parts = aggregates(reader.inertias, truth, card)
     noiser = Noiser.of(reader.analyser, [sample.spectrum for sample in whole])
     whole = list(_with_noisier(whole, noiser, 1, rng))
     features = fit_features(

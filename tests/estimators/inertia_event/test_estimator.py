@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import mlse
+from mlse.core.machines_file import MachinesFile
+from mlse.formats.toml import write_toml
 from tests.estimators.inertia_event.example import MVA, SIZE_MW, settings, trip_table
 
 H = "system.all.h_s"
@@ -137,3 +139,21 @@ def test_the_size_is_used_for_the_first_disturbance_only():
 def test_what_is_lacking_is_named(table, change, more, message):
     with pytest.raises(mlse.Error, match=message):
         estimate(change(table), **more)
+
+
+def test_a_machines_file_gives_the_ratings_and_its_misspelt_keys_are_refused(table, tmp_path):
+    entry = {
+        "typical": "steam",
+        "relative_std": {"xq": 0.05},
+        "covariance": {"parameters": ["h_s"], "matrix": [[0.01]]},
+    }
+    machines = {name: entry | {"mva": mva} for name, mva in MVA.items()}
+    top = {"frequency_hz": 50, "snr_db": 60, "inputs": "terminal", "frame_rate": 50}
+    whole = MachinesFile(machines=machines, **top).model_dump(mode="json", exclude_none=True)
+    write_toml(whole, path := tmp_path / "machines.toml")
+    found = mlse.estimator("inertia-event", path).estimate(table)
+    assert found.to_table().equals(estimate(table).to_table())
+    with pytest.raises(mlse.Error, match=r"machines\.a: unknown key 'xqq'\. Did you mean 'xq'"):
+        mlse.estimator("inertia-event", path, machines={"a": {"xqq": 1.0}})
+    with pytest.raises(mlse.Error, match="unknown key 'snr_bd'"):
+        mlse.estimator("inertia-event", path, snr_bd=60)

@@ -3,7 +3,7 @@ import pytest
 
 import mlse
 from mlse.learning.inertia import trainer
-from tests.estimators.inertia.example import MACHINES, SETTINGS, recording, write_dataset
+from tests.estimators.inertia.example import MACHINES, MVA, SETTINGS, recording, write_dataset
 
 QUICK = SETTINGS | {"members": 2, "epochs": 5}
 SYSTEM = "system.all.h_s"
@@ -27,6 +27,13 @@ def test_tables_alone_give_the_weights_but_no_energy(tmp_path):
     assert values[SYSTEM] == pytest.approx(values[MACHINES] @ [200, 100, 150] / 450)
     assert beats_the_mean(model, "gen.1.h_s", 3)
     assert "Only 10 validation" in model.record.provenance["cautions"]
+
+
+def test_a_machines_file_gives_tables_alone_their_ratings(tmp_path):
+    machines = {name: {"mva": mva, "typical": "gas"} for name, mva in MVA.items()}
+    model = train(tmp_path, card=False, machines=machines, frequency_hz=60, inputs="terminal")
+    values = model.estimate(recording(3000)).values.iloc[0]
+    assert values["system.all.energy_mws"] == pytest.approx(450 * values[SYSTEM])
 
 
 def test_a_system_inertia_with_no_machines_is_learned_itself(tmp_path):
