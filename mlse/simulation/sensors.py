@@ -16,7 +16,6 @@ from mlse.simulation.ranges import NonNegativeRange, Range, draw
 from mlse.simulation.seeds import stream
 from mlse.simulation.trajectory import QUANTITIES, Trajectory
 
-_MEASURED = (*GEN_TERMINAL, *GEN_INPUTS)
 _ANGLES = [QUANTITIES.index("va_deg"), QUANTITIES.index("delta_deg")]
 _SPEED = QUANTITIES.index("omega_pu")
 _FILTER_TAPS = 128
@@ -28,6 +27,8 @@ class Sensors(Settings):
     frame_rate: float = Field(default=60.0, ge=1.0, le=1000.0)
     inputs: bool = True
     """Whether ``pm_mw`` and ``vf_pu`` are measured."""
+    field_current: bool | None = None
+    """Whether ``ifd_pu`` is."""
     filter_delay_s: float = Field(default=0.0, ge=0.0, le=1.0)
     snr_db: PositiveFloat = 65.0
     noisy_channels: tuple[str, ...] = ("*",)
@@ -43,7 +44,8 @@ class Sensors(Settings):
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        return _MEASURED if self.inputs else GEN_TERMINAL
+        inputs = GEN_INPUTS if self.inputs else ()
+        return (*GEN_TERMINAL, *inputs, *(("ifd_pu",) if self.field_current else ()))
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ def measure(
     columns = {TIME: times}
     for index, (machine, mva) in enumerate(ratings_mva.items()):
         lost = _dropouts(frames, sensors, stream(seed, "dropouts", machine))
-        for place, channel in enumerate(gen_channels(machine, sensors.quantities)):
+        for quantity in sensors.quantities:
+            (channel,), place = gen_channels(machine, [quantity]), QUANTITIES.index(quantity)
             unit = _one_per_unit(channel, mva)
             noisy = any(fnmatchcase(channel, pattern) for pattern in sensors.noisy_channels)
             noise_pu = 10.0 ** (-sensors.snr_db / 20.0) if noisy else 0.0

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from mlse.core.arrays import Floats
-from mlse.core.channels import GEN_INPUTS, GEN_STATES, GEN_TERMINAL
+from mlse.core.channels import GEN_DERIVED, GEN_INPUTS, GEN_STATES, GEN_TERMINAL
 
-QUANTITIES = (*GEN_TERMINAL, *GEN_INPUTS, *GEN_STATES)
+QUANTITIES = (*GEN_TERMINAL, *GEN_INPUTS, *GEN_STATES, *GEN_DERIVED)
 
 
 @dataclass(frozen=True)

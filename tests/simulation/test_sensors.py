@@ -7,7 +7,7 @@ from mlse.core.angles import wrap_degrees
 from mlse.simulation.sensors import Sensors, measure
 from mlse.simulation.trajectory import QUANTITIES, Segment, Trajectory
 
-REST = np.array([1.0, 10.0, 80.0, 20.0, 81.0, 2.0, 50.0, 1.0, 1.1, 0.3, 1.0, 0.4])
+REST = np.array([1.0, 10.0, 80.0, 20.0, 81.0, 2.0, 50.0, 1.0, 1.1, 0.3, 1.0, 0.4, 40.0, 2.1])
 QUIET = {"noisy_channels": ()}
 
 
@@ -50,6 +50,13 @@ def test_columns_without_inputs():
     assert frames["time"].tolist() == [frame / 25 for frame in range(26)]
 
 
+def test_the_field_current_is_measured_on_request_and_moves_no_other_noise():
+    plain, more = (table(segment(0, 50), inputs=False, field_current=on) for on in (False, True))
+    assert more.drop(columns="gen.G.ifd_pu").equals(plain)
+    assert more["gen.G.ifd_pu"].mean() == pytest.approx(2.1, abs=1e-4)
+    assert error(more, "ifd_pu").std() == pytest.approx(10 ** (-65 / 20), rel=0.05)
+
+
 def test_a_jump_is_not_smeared_and_a_frame_at_its_time_comes_before_it():
     frames = table(segment(0, 0.5), segment(0.5, 1, vm_pu=lambda t: 0.5 + t**3 / 10))
     time = frames["time"].to_numpy()
@@ -82,6 +89,7 @@ def test_offsets_turn_all_angles_alike(degrees, hertz):
     assert np.abs(angle).max() <= 180
     assert wrap_degrees(angle - turned) == pytest.approx(0, abs=1e-9)
     assert wrap_degrees(frames["gen.G.delta_deg.true"].to_numpy() - angle) == pytest.approx(40)
+    assert frames["gen.G.load_angle_deg.true"].to_numpy() == pytest.approx(40)
     assert frames["gen.G.omega_pu.true"].to_numpy() == pytest.approx(1 + hertz / 50)
 
 

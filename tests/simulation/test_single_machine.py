@@ -40,7 +40,9 @@ def test_a_datasheets_unit_starts_where_it_was_drawn_and_frequency_falls_with_in
     first = true.iloc[0]
     assert [first.p_mw, first.q_mvar, first.vm_pu] == pytest.approx([64, 24, 1], abs=1e-4)
     # The two-reaction theory: tan δ = xq P / (V² + xq Q).
-    assert first.delta_deg - first.va_deg == pytest.approx(24.835, abs=0.01)
+    assert first.load_angle_deg == pytest.approx(24.835, abs=0.01)
+    # With no saturation, ifd = V cos δ + xd Id.
+    assert first.ifd_pu == pytest.approx(0.9075 + 1.1 * 0.6083, abs=1e-3)
     assert true.pm_mw.std() < 1e-6
     # The step is an impedance at the far bus's voltage, and the unit swings about the mean.
     assert 1 - true.omega_pu.iloc[-1] == pytest.approx(0.5 * 0.5 / (2 * (100 + 3)), rel=0.25)

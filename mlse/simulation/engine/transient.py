@@ -109,7 +109,9 @@ def _observe(system: Any, rows: list[int]) -> Floats:
         *((model.e1q, 1.0), (model.e1d, 1.0), (model.e2d, 1.0), (model.e2q, 1.0)),
     )
     arrays = {"x": system.dae.x, "y": system.dae.y}
-    values: Floats = np.array([arrays[v.v_code][v.a] * unit for v, unit in scaled]).T
+    columns = [arrays[v.v_code][v.a] * unit for v, unit in scaled]
+    load_angle = arrays["x"][model.delta.a] - arrays["y"][model.a.a]
+    values: Floats = np.array([*columns, load_angle * degrees, arrays["y"][model.XadIfd.a]]).T
     tripped = model.ue.v == 0
     values[tripped, 2 : len(GEN_TERMINAL)] = 0.0
     values[tripped, len(GEN_TERMINAL) :] = np.nan

@@ -32,7 +32,7 @@ def course(trajectory, times, quantity):
 
 def genrou(m, values, frequency_hz):
     """The states' slopes and the stator's residuals, from a table's values alone."""
-    vm, va, p, q, pm, vf, delta, omega, e1q, e1d, e2d, e2q = values.T
+    vm, va, p, q, pm, vf, delta, omega, e1q, e1d, e2d, e2q, _, _ = values.T
     voltage = 1j * vm * np.exp(1j * np.radians(va - delta))
     current = np.conj((p + 1j * q) / m.mva / voltage)
     i_d, i_q = current.real, current.imag
@@ -69,7 +69,7 @@ def test_the_truth_obeys_the_machine_equations_with_the_recorded_parameters(case
     trajectory, machines = run(case, 0.5, fault | {"trip_line": True}, parameters=factors)
     times = np.linspace(0.1, 0.49, 100)
     values = trajectory.at(times)
-    slopes = (trajectory.at(times + 1e-5) - trajectory.at(times - 1e-5))[..., 6:] / 2e-5
+    slopes = (trajectory.at(times + 1e-5) - trajectory.at(times - 1e-5))[..., 6:12] / 2e-5
     for index, machine in enumerate(machines):
         expected, stator = genrou(machine, values[:, index], frequency_hz)
         assert np.abs(stator).max() < 1e-4
