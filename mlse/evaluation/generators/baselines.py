@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from mlse.core.arrays import Floats
 from mlse.core.channels import GEN_INPUTS
 from mlse.core.estimator import Estimator, Model
 from mlse.core.machines import MachineParameters
 from mlse.core.settings import resolve
 from mlse.estimators.generators import model_ukf
-from mlse.evaluation.generators.recording import DELTA, Track, Truth
+from mlse.evaluation.generators.recording import DELTA, FURTHER, Output, Track, Truth
 from mlse.formats.dataset import CARD, Scenario
 
 FROZEN = "frozen"
@@ -34,13 +35,21 @@ def frozen_tracks(truth: Truth) -> dict[str, Track]:
     """
     tracks = {}
     for machine, true in truth.states.items():
-        first = (~np.isnan(true)).argmax(axis=0)
-        held = np.tile(true[first, np.arange(true.shape[1])], (len(true), 1))
-        load_angle = truth.load_angles[machine]
+        held, load_angle = _held(true), truth.load_angles[machine]
         if not np.isnan(load_angle).any():
-            held[:, DELTA] = true[:, DELTA] - load_angle + load_angle[first[DELTA]]
-        tracks[machine] = Track(held, None, None)
+            first = (~np.isnan(true[:, DELTA])).argmax()
+            held[:, DELTA] = true[:, DELTA] - load_angle + load_angle[first]
+        if machine in truth.without_angle:
+            held[:, DELTA] = np.nan
+        further = (Output(values, None) for values in _held(truth.further[machine]).T)
+        tracks[machine] = Track(held, None, None, dict(zip(FURTHER, further, strict=True)))
     return tracks
+
+
+def _held(true: Floats) -> Floats:
+    """Each column's first value, in every row."""
+    first = (~np.isnan(true)).argmax(axis=0)
+    return np.tile(true[first, np.arange(true.shape[1])], (len(true), 1))
 
 
 def terminal_only(estimator: Estimator) -> bool:

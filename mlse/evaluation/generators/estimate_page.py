@@ -6,18 +6,33 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mlse.core.arrays import Booleans
 from mlse.core.channels import element_ids
 from mlse.core.errors import TableError
 from mlse.core.estimator import Estimator
 from mlse.core.results import Estimate, Status
 from mlse.core.tables import as_table
 from mlse.evaluation.generators import views
-from mlse.evaluation.generators.evaluation_page import ACCURACY, INSIDE, WIDTHS, WORST_TEXT
-from mlse.evaluation.generators.recording import DELTA, START_UP_S, Track, Truth, tracks_of
+from mlse.evaluation.generators.error_budget import budget_scores, budget_table
+from mlse.evaluation.generators.evaluation_page import (
+    WORST_TEXT,
+    accuracy_columns,
+    further_table,
+    interval_columns,
+)
+from mlse.evaluation.generators.recording import (
+    DELTA,
+    START_UP_S,
+    Track,
+    Truth,
+    started,
+    tracks_of,
+    unless_empty,
+)
 from mlse.evaluation.generators.scoring import score
 from mlse.evaluation.report.explorer import BUDGET, Explorer, Panel, View, pack, within_budget
 from mlse.evaluation.report.outline import estimate_outline
-from mlse.evaluation.report.page import Cell, Heading, Section
+from mlse.evaluation.report.page import Cell, Heading, Row, Section, Table, percent
 from mlse.evaluation.report.score_tables import (
     ACCURACY_TEXT,
     STATUS_TEXT,
@@ -32,6 +47,8 @@ from mlse.evaluation.scoreboard import Scores
 from mlse.evaluation.scores import STATE
 from mlse.evaluation.scoring import status_scores
 
+_MOST_REASONS = 100
+
 
 def estimate_report(
     estimator: Estimator, table: pd.DataFrame, estimate: Estimate, path: Path
@@ -42,21 +59,24 @@ def estimate_report(
     if not (machines and len(table)):
         raise TableError(f"{path}: the estimate holds no generator states to report.")
     tracks = tracks_of(estimate, len(table), machines)
-    rejected = views.rejections(estimate.rejected)
+    rejected = views.frames_of(estimate.rejected)
     packed = [pack(view, BUDGET / len(machines)) for view in _views(table, tracks, rejected)]
     explorer = Explorer(("Machine",), tuple(within_budget(packed, BUDGET)), len(packed))
+    truth = Truth.of(table)
+    angles = (
+        f"{views.ANGLE_TEXT} Where θ is a measurement, its noise shows in δ − θ."
+        if any(view.content["panels"][0]["title"].startswith("Rotor") for view in packed)
+        else "The load angle δ − θ is the rotor's angle from that of the terminal voltage."
+    )
     page = estimate_outline(
         estimator,
         "Generator states",
         {"Machines": len(machines), "Frames": len(table)},
         sections=(
-            _status(tracks, rejected),
-            *_accuracy(Truth.of(table), estimate),
-            Section(
-                "Machines",
-                f"{views.ANGLE_TEXT} Where θ is a measurement, its noise shows in δ − θ.",
-                (explorer,),
-            ),
+            Section("Status", "", (_status(tracks, rejected), *_reasons(table, estimate))),
+            *_accuracy(truth, estimate),
+            *_error_bars(tracks, started(truth.seconds)),
+            Section("Machines", angles, (explorer,)),
         ),
     )
     write_page(page, path)
@@ -68,23 +88,21 @@ def _views(
     time, time_label = time_axis(table)
     for machine, track in tracks.items():
         assert track.status is not None
-        rotor = views.unwrapped(track.values[:, DELTA])
+        panels = views.machine_panels(table, machine, track, rejected)
+        if (rotor := unless_empty(track.values[:, DELTA])) is not None:
+            panels.append(Panel("Rotor angle, unwrapped, δ", "deg", views.unwrapped(rotor)))
         yield View(
             keys=(machine,),
             time=time,
             time_label=time_label,
             status=track.status,
-            panels=(
-                *views.state_panels(table, machine, track, rejected),
-                *views.measurement_panels(table, machine, rejected, inputs=True),
-                Panel("Rotor angle, unwrapped, δ", "deg", estimate=rotor),
-            ),
+            panels=tuple(panels),
             settled=float(min(time[0] + START_UP_S, time[-1])),
             concern=(float(np.mean(track.status != Status.OK)),),
         )
 
 
-def _status(tracks: Mapping[str, Track], rejected: Mapping[str, list[int]]) -> Section:
+def _status(tracks: Mapping[str, Track], rejected: Mapping[str, list[int]]) -> Table:
     def dropped(scores: Scores) -> Cell:
         own = f"gen.{scores.scenario}."
         return Cell(f"{sum(len(f) for name, f in rejected.items() if name.startswith(own)):,}")
@@ -95,7 +113,33 @@ def _status(tracks: Mapping[str, Track], rejected: Mapping[str, list[int]]) -> S
         Column(Heading("Rejected", "readings"), dropped),
     )
     rows = (Scores.of(status_scores(track.status), scenario=name) for name, track in tracks.items())
-    return Section("Status", "", (score_table(columns, rows, STATUS_TEXT, links=1),))
+    return score_table(columns, rows, STATUS_TEXT, links=1)
+
+
+def _reasons(table: pd.DataFrame, estimate: Estimate) -> Iterator[Table]:
+    """Each code with its subject, the commonest first, and when it was given."""
+    frames = sorted(views.frames_of(estimate.reason).items(), key=lambda item: -len(item[1]))
+    time, time_label = time_axis(table)
+    rows = []
+    for reason, own in frames[:_MOST_REASONS]:
+        span = (f"{time[frame]:.3f}" for frame in (own[0], own[-1]))
+        texts = (reason, f"{len(own):,}", percent(len(own) / len(table)), *span)
+        rows.append(Row(tuple(map(Cell, texts))))
+    headings = (
+        Heading("Reason"),
+        *(Heading("In", unit) for unit in ("frames", "% of frames")),
+        *(Heading(end, "s") for end in ("First", "Last")),
+    )
+    caption = f"Why frames are not ok. One may have several reasons. First and last: {time_label}."
+    if len(rows) < len(frames):
+        caption += f" These are the {len(rows)} commonest of {len(frames):,}."
+    if rows:
+        yield Table(headings, tuple(rows), caption)
+
+
+def _error_bars(tracks: Mapping[str, Track], counted: Booleans) -> Iterator[Section]:
+    for table in budget_table([Scores.of(budget_scores(tracks, counted))], list(tracks)):
+        yield Section("Error bars", f"After the first {START_UP_S} s.", (table,))
 
 
 def _accuracy(truth: Truth, estimate: Estimate) -> Iterator[Section]:
@@ -103,12 +147,14 @@ def _accuracy(truth: Truth, estimate: Estimate) -> Iterator[Section]:
         return
     rows = [Scores.of(score(truth, tracks_of(estimate, len(estimate), tuple(truth.states))))]
     if (STATE, "missing") in rows[0].values:
+        inside, widths = interval_columns(rows)
         yield Section(
             "Accuracy",
             f"Against the table's true states, over all machines, after the first {START_UP_S} s.",
             (
-                score_table(ACCURACY, rows, f"{WORST_TEXT} {ACCURACY_TEXT}"),
-                score_table(INSIDE, rows, folded="Each state in its 95% interval"),
-                score_table(WIDTHS, rows, folded="Mean width of the intervals"),
+                score_table(accuracy_columns(rows), rows, f"{WORST_TEXT} {ACCURACY_TEXT}"),
+                *further_table(rows, rows),
+                score_table(inside, rows, folded="Each output in its 95% interval"),
+                score_table(widths, rows, folded="Mean width of the intervals"),
             ),
         )

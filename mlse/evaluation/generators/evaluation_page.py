@@ -1,6 +1,6 @@
 """The report and the printed summary of an evaluation of generator states."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import isnan
 
@@ -10,7 +10,8 @@ from mlse.core.channels import GEN_STATES, element_ids
 from mlse.core.estimator import Estimator
 from mlse.core.results import Status
 from mlse.evaluation.generators.baselines import terminal_only
-from mlse.evaluation.generators.recording import START_UP_S
+from mlse.evaluation.generators.error_budget import budget_table
+from mlse.evaluation.generators.recording import FURTHER, LOAD_ANGLE, OUTPUTS, START_UP_S
 from mlse.evaluation.generators.views import ANGLE_TEXT, LABELS
 from mlse.evaluation.report.explorer import Explorer
 from mlse.evaluation.report.outline import evaluation_outline, scenario_section, status_section
@@ -22,6 +23,7 @@ from mlse.evaluation.report.score_tables import (
     MISSING,
     SPLIT,
     SUMMARY_SHARES,
+    Column,
     coverage_column,
     error_column,
     part_column,
@@ -34,22 +36,57 @@ from mlse.evaluation.scores import ALL, STATE, status_metric
 from mlse.formats.dataset import Dataset
 
 _MOST_DOTS = 30
-RMSE = {s: error_column(f"{LABELS[s].symbol} RMSE", LABELS[s].unit, s, "rmse") for s in GEN_STATES}
+RMSE = {s: error_column(f"{LABELS[s].symbol} RMSE", LABELS[s].unit, s, "rmse") for s in OUTPUTS}
 _WORST = error_column("Worst frame", "%", STATE, "worst_norm_ratio", 100)
-ACCURACY = (*RMSE.values(), _WORST, COVERAGE, MISSING)
 WORST_TEXT = (
     "Worst frame: the largest ‖error‖ / ‖state‖ over all machines' states, with each rotor angle "
     "in radians from its terminal voltage."
 )
-INSIDE = tuple(coverage_column(LABELS[s].symbol, s, unit="% inside") for s in GEN_STATES)
-WIDTHS = tuple(
-    error_column(LABELS[s].symbol, LABELS[s].unit, s, "interval_width") for s in GEN_STATES
-)
+
+
+def _scored(rows: Sequence[Scores], quantities: Sequence[str]) -> list[str]:
+    """Those of the quantities that have a truth, and that some row's method gives."""
+    return [q for q in quantities if any(not isnan(scores(q, "missing")) for scores in rows)]
+
+
+def _angle(rows: Sequence[Scores]) -> str:
+    """The rotor angle or, with no terminal angle to refer it to, the load angle."""
+    return next(iter(_scored(rows, ("delta_deg", LOAD_ANGLE))), "delta_deg")
+
+
+def accuracy_columns(own: Sequence[Scores]) -> tuple[Column, ...]:
+    return (*(RMSE[q] for q in (_angle(own), *GEN_STATES[1:])), _WORST, COVERAGE, MISSING)
+
+
+def further_table(
+    own: Sequence[Scores], rows: Sequence[Scores], keys: Sequence[Column] = ()
+) -> Iterator[Table]:
+    """The errors of the outputs that are not states, if ``own`` has any."""
+    if further := _scored(own, FURTHER):
+        yield score_table(
+            (*keys, *(RMSE[quantity] for quantity in further)),
+            rows,
+            "The further outputs: load angle, field current, field voltage and mechanical power. "
+            "They are no part of the scores of the whole state.",
+            strong=own[0].method or None,
+        )
+
+
+def interval_columns(own: Sequence[Scores]) -> tuple[list[Column], list[Column]]:
+    """Of the share inside each quantity's interval, and of its width."""
+    labels = {quantity: LABELS[quantity] for quantity in _scored(own, OUTPUTS)}
+    return (
+        [coverage_column(label.symbol, q, unit="% inside") for q, label in labels.items()],
+        [
+            error_column(label.symbol, label.unit, q, "interval_width")
+            for q, label in labels.items()
+        ],
+    )
 
 
 def summary(metrics: pd.DataFrame) -> pd.DataFrame:
-    errors = {state: RMSE[state] for state in ("delta_deg", "omega_pu")} | {"worst_%": _WORST}
     splits = Scoreboard.of(metrics[metrics["scenario"] == ALL]).rows
+    errors = {state: RMSE[state] for state in (_angle(splits), "omega_pu")} | {"worst_%": _WORST}
     return summary_table(splits, errors | SUMMARY_SHARES)
 
 
@@ -62,7 +99,9 @@ def evaluation_page(
 ) -> Page:
     board, method = Scoreboard.of(metrics), estimator.method
     machines, own = element_ids(metrics["quantity"].unique(), "gen"), board.only(method).splits
-    scenarios = scenario_section(board, method, ACCURACY, ("delta_deg", "rmse"), links=True)
+    scenarios = scenario_section(
+        board, method, accuracy_columns(own), (_angle(own), "rmse"), links=True
+    )
     return evaluation_outline(
         estimator,
         dataset,
@@ -73,7 +112,7 @@ def evaluation_page(
         sections=(
             _accuracy(board, estimator),
             Section("Machines", f"{ANGLE_TEXT} The PMU's measurements are below.", (explorer,)),
-            _error_bars(board, method),
+            _error_bars(board, method, machines),
             status_section(own, "frames", caption="Each machine's frames are counted apart."),
             replace(scenarios, blocks=(*scenarios.blocks, _machines(own, machines))),
         ),
@@ -92,15 +131,18 @@ def _accuracy(board: Scoreboard, estimator: Estimator) -> Section:
         if terminal_only(estimator):
             caption += " Like the model, both read only the terminal channels."
     caption += f" {WORST_TEXT} {ACCURACY_TEXT}"
-    table = score_table((SPLIT, METHOD, *ACCURACY), board.splits, caption, strong=estimator.method)
+    own, keys = board.only(estimator.method).splits, (SPLIT, METHOD)
+    table = score_table(
+        (*keys, *accuracy_columns(own)), board.splits, caption, strong=estimator.method
+    )
     return Section(
         "Accuracy",
         f"Errors over all machines and scenarios of each split, after the first {START_UP_S} s.",
-        (table, _angle_chart(board)),
+        (table, _angle_chart(board, _angle(own)), *further_table(own, board.splits, keys)),
     )
 
 
-def _angle_chart(board: Scoreboard) -> DotChart:
+def _angle_chart(board: Scoreboard, angle: str) -> DotChart:
     """A line per scenario if they are few, or else per group or split."""
     rows = next(
         rows
@@ -110,18 +152,18 @@ def _angle_chart(board: Scoreboard) -> DotChart:
     values: dict[str, dict[str, dict[str, float]]] = {}
     for scores in rows:
         dots = values.setdefault(scores.split, {}).setdefault(scores.method, {})
-        dots[scores.scenario] = scores("delta_deg", "rmse")
-    return DotChart("rotor angle RMSE, deg", values, logarithmic=True)
+        dots[scores.scenario] = scores(angle, "rmse")
+    return DotChart(f"{LABELS[angle].name.lower()} RMSE, deg", values, logarithmic=True)
 
 
 def _machines(splits: Sequence[Scores], machines: Sequence[str]) -> Table:
-    ok = status_metric(Status.OK)
+    ok, quantities = status_metric(Status.OK), _scored(splits, OUTPUTS)
 
     def alone(scores: Scores, machine: str) -> Scores:
         """Under the names of the scores that pool all machines."""
         values = {
             (state, metric): scores(f"gen.{machine}.{state}", metric)
-            for state in GEN_STATES
+            for state in quantities
             for metric in ("rmse", "missing")
         }
         return Scores(values | {(STATE, ok): scores(f"gen.{machine}", ok)}, scores.split, machine)
@@ -130,7 +172,7 @@ def _machines(splits: Sequence[Scores], machines: Sequence[str]) -> Table:
         (
             SPLIT,
             part_column("Machine"),
-            *RMSE.values(),
+            *(RMSE[quantity] for quantity in quantities),
             share_column("ok", STATE, ok, "% of frames"),
         ),
         (alone(scores, machine) for scores in splits for machine in machines),
@@ -138,14 +180,17 @@ def _machines(splits: Sequence[Scores], machines: Sequence[str]) -> Table:
     )
 
 
-def _error_bars(board: Scoreboard, method: str) -> Section:
+def _error_bars(board: Scoreboard, method: str, machines: Sequence[str]) -> Section:
+    own = board.only(method).splits
+    inside, widths = interval_columns(own)
     rows = [scores for scores in board.splits if not isnan(scores(STATE, "coverage"))]
-    widths = "Mean width of the intervals"
+    folded = "Mean width of the intervals"
     return Section(
         "Error bars",
         "How often the truth lay inside the 95% interval.",
         (
-            score_table((SPLIT, METHOD, *INSIDE), rows, strong=method),
-            score_table((SPLIT, METHOD, *WIDTHS), rows, strong=method, folded=widths),
+            score_table((SPLIT, METHOD, *inside), rows, strong=method),
+            score_table((SPLIT, METHOD, *widths), rows, strong=method, folded=folded),
+            *budget_table(own, machines),
         ),
     )

@@ -1,23 +1,34 @@
 """A table and an estimate of it as arrays, machine by machine."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from mlse.core.angles import wrap_degrees
-from mlse.core.arrays import Floats, Integers
-from mlse.core.channels import GEN_STATES, STD, TRUE, element_ids, gen_channels
+from mlse.core.arrays import Booleans, Floats, Integers
+from mlse.core.channels import GEN_DERIVED, GEN_STATES, STD, TRUE, element_ids, gen_channels
 from mlse.core.errors import TableError
-from mlse.core.results import Estimate, Status
+from mlse.core.results import Estimate, Status, machine_std_of
 from mlse.core.tables import columns, elapsed, times
 from mlse.evaluation.scoring import status_codes
 
 DELTA = GEN_STATES.index("delta_deg")
+LOAD_ANGLE = "load_angle_deg"
+FURTHER = (*GEN_DERIVED, "vf_pu", "pm_mw")
+"""The outputs beside the states. They are no part of the scores of the whole state."""
+OUTPUTS = (*GEN_STATES, *FURTHER)
 START_UP_S = 0.5
 """A filter starts itself from its first frames, so this much of each scenario is not scored."""
+
+
+class Output(NamedTuple):
+    """One quantity of one machine, (frames,)."""
+
+    values: Floats
+    std: Floats | None
 
 
 @dataclass(frozen=True)
@@ -28,11 +39,23 @@ class Track:
     std: Floats | None
     """None for a method that has no error bars."""
     status: Integers | None
+    further: Mapping[str, Output] = field(default_factory=dict)
+    """Those of ``FURTHER`` that the method gives."""
+    machine_std: Mapping[str, Floats] = field(default_factory=dict)
+    """By quantity, the part of its std that is the machine's uncertainty, if the method tells."""
 
     @classmethod
-    def failed(cls, frames: int) -> Self:
+    def failed(cls, frames: int, further: Iterable[str] = FURTHER) -> Self:
         empty = np.full((frames, len(GEN_STATES)), np.nan)
-        return cls(empty, empty, np.full(frames, Status.FAILED))
+        outputs = dict.fromkeys(further, Output(empty[:, 0], empty[:, 0]))
+        return cls(empty, empty, np.full(frames, Status.FAILED), outputs)
+
+    def output(self, quantity: str) -> Output:
+        """A state, or one of ``further``."""
+        if quantity in self.further:
+            return self.further[quantity]
+        at = GEN_STATES.index(quantity)
+        return Output(self.values[:, at], None if self.std is None else self.std[:, at])
 
 
 @dataclass(frozen=True)
@@ -45,25 +68,35 @@ class Truth:
     """By machine, (frames, states)."""
     load_angles: dict[str, Floats]
     """By machine, (frames,): the rotor angle from the terminal voltage's, in degrees."""
+    further: dict[str, Floats] = field(default_factory=dict)
+    """By machine, (frames, ``FURTHER``)."""
+    without_angle: frozenset[str] = frozenset()
+    """The machines whose terminal angle is not measured, so that δ has no frame of reference."""
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> Self:
         seconds = seconds_of(table)
         states = {
-            machine: true_states(table, machine) for machine in element_ids(table.columns, "gen")
+            machine: true_values(table, machine) for machine in element_ids(table.columns, "gen")
         }
         states = {machine: true for machine, true in states.items() if not np.isnan(true).all()}
         load_angles = {
             machine: load_angle(seconds, true[:, DELTA], terminal_angle(table, machine))
             for machine, true in states.items()
         }
-        return cls(seconds, states, load_angles)
+        further = {machine: true_values(table, machine, FURTHER) for machine in states}
+        without_angle = frozenset(m for m in states if measured(table, m, "va_deg") is None)
+        return cls(seconds, states, load_angles, further, without_angle)
 
     def scored(self, machine: str) -> Floats:
         """A machine's true states, emptied during the start-up."""
-        # The margin keeps the frame at exactly that time, however its stamp was rounded.
-        started = self.seconds >= START_UP_S - 1e-4
-        return np.where(started[:, None], self.states[machine], np.nan)
+        return np.where(started(self.seconds)[:, None], self.states[machine], np.nan)
+
+
+def started(seconds: Floats) -> Booleans:
+    """The frames after the start-up."""
+    # The margin keeps the frame at exactly that time, however its stamp was rounded.
+    return seconds >= START_UP_S - 1e-4
 
 
 def seconds_of(table: pd.DataFrame) -> Floats:
@@ -77,16 +110,28 @@ def finite_columns(table: pd.DataFrame, names: tuple[str, ...]) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def true_states(table: pd.DataFrame, machine: str) -> Floats:
-    return finite_columns(table, tuple(name + TRUE for name in gen_channels(machine, GEN_STATES)))
+def true_values(
+    table: pd.DataFrame, machine: str, quantities: Iterable[str] = GEN_STATES
+) -> Floats:
+    return finite_columns(table, tuple(name + TRUE for name in gen_channels(machine, quantities)))
+
+
+def measured(table: pd.DataFrame, machine: str, quantity: str) -> Floats | None:
+    """A channel's measurements, or None if the table has none."""
+    return unless_empty(finite_columns(table, gen_channels(machine, [quantity]))[:, 0])
+
+
+def unless_empty(values: Floats) -> Floats | None:
+    return None if np.isnan(values).all() else values
 
 
 def terminal_angle(table: pd.DataFrame, machine: str, rejected: Sequence[int] = ()) -> Floats:
-    """The terminal voltage's true angle where the table has it, or else a good measurement."""
-    channel = f"gen.{machine}.va_deg"
-    true, measured = finite_columns(table, (channel + TRUE, channel)).T
-    measured[list(rejected)] = np.nan
-    angle: Floats = np.where(np.isnan(true), measured, true)
+    """The terminal voltage's true angle where the table shows it, or else a good measurement."""
+    true, rotor, load = true_values(table, machine, ("va_deg", "delta_deg", LOAD_ANGLE)).T
+    true = np.where(np.isnan(true), rotor - load, true)
+    read = finite_columns(table, (f"gen.{machine}.va_deg",))[:, 0]
+    read[list(rejected)] = np.nan
+    angle: Floats = np.where(np.isnan(true), read, true)
     return angle
 
 
@@ -109,15 +154,29 @@ def tracks_of(estimate: Estimate, frames: int, machines: tuple[str, ...]) -> dic
             f"The estimate has {len(estimate)} rows and the table has {frames}. "
             "Give an estimate of this table, with a row per frame."
         )
-    table = estimate.to_table()
+    table, machine_stds = estimate.to_table(), machine_std_of(estimate)
+    given = {name.rpartition(".")[2] for name in table.columns}
     tracks = {}
     for machine in machines:
-        channels = gen_channels(machine, GEN_STATES)
-        if not any(channel in table for channel in channels):
-            tracks[machine] = Track.failed(frames)
+        channels = gen_channels(machine, OUTPUTS)
+        own = {q: channel for q, channel in zip(OUTPUTS, channels, strict=True) if channel in table}
+        if not own:
+            tracks[machine] = Track.failed(frames, (q for q in FURTHER if q in given))
             continue
         values = finite_columns(table, channels)
         std = finite_columns(table, tuple(channel + STD for channel in channels))
+        std = np.where(np.isnan(values), np.nan, std)
         status = status_codes(table.get(f"gen.{machine}.status", table["status"]).tolist())
-        tracks[machine] = Track(values, np.where(np.isnan(values), np.nan, std), status)
+        further = {
+            quantity: Output(values[:, at], std[:, at])
+            for at, quantity in enumerate(OUTPUTS)
+            if quantity in FURTHER and quantity in own
+        }
+        machine_std = {}
+        if machine_stds is not None:
+            machine_std = {
+                quantity: machine_stds[name].to_numpy() for quantity, name in own.items()
+            }
+        states = len(GEN_STATES)
+        tracks[machine] = Track(values[:, :states], std[:, :states], status, further, machine_std)
     return tracks

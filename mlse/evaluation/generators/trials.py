@@ -12,8 +12,16 @@ from mlse.core.estimator import Estimator
 from mlse.core.progress import Progress, silent
 from mlse.core.results import Estimate
 from mlse.evaluation.generators import baselines, views
+from mlse.evaluation.generators.error_budget import budget_scores
 from mlse.evaluation.generators.evaluation_page import evaluation_page, summary
-from mlse.evaluation.generators.recording import START_UP_S, Track, Truth, tracks_of
+from mlse.evaluation.generators.recording import (
+    LOAD_ANGLE,
+    START_UP_S,
+    Track,
+    Truth,
+    started,
+    tracks_of,
+)
 from mlse.evaluation.generators.scoring import score
 from mlse.evaluation.report.explorer import BUDGET, Explorer, PackedView, View, pack, within_budget
 from mlse.evaluation.report.time_axis import time_axis
@@ -81,7 +89,7 @@ def _trial(
     except TableError as error:
         raise TableError(f"{scenario.path}: {error}") from None
 
-    scores = score(truth, tracks)
+    scores = [*score(truth, tracks), *budget_scores(tracks, started(truth.seconds))]
     trial = _Trial(scenario, [Scored(scenario, estimator.method, scores)])
     for view in _views(scenario, table, estimate, tracks, scores):
         trial.views.append(pack(view, share / len(machines)))
@@ -129,20 +137,19 @@ def _views(
     scores: list[Score],
 ) -> Iterator[View]:
     time, time_label = time_axis(table)
-    rejected = views.rejections(estimate.rejected)
+    rejected = views.frames_of(estimate.rejected)
     known = {(s.quantity, s.metric): s.value for s in scores if not isnan(s.value)}
     for machine, track in tracks.items():
         assert track.status is not None
         angle = f"gen.{machine}.delta_deg"
+        if (angle, "missing") not in known:
+            angle = f"gen.{machine}.{LOAD_ANGLE}"
         yield View(
             keys=(scenario.split, scenario.name, machine),
             time=time,
             time_label=time_label,
             status=track.status,
-            panels=(
-                *views.state_panels(table, machine, track, rejected),
-                *views.measurement_panels(table, machine, rejected, inputs=False),
-            ),
+            panels=tuple(views.machine_panels(table, machine, track, rejected)),
             events=views.events_of(scenario.card),
             settled=float(time[0] + START_UP_S),
             concern=(known.get((angle, "missing"), 0.0), known.get((angle, "rmse"), 0.0)),

@@ -1,6 +1,7 @@
 """The explorer's plots of one machine."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +9,18 @@ import pandas as pd
 
 from mlse.core.angles import wrap_degrees
 from mlse.core.arrays import Floats
-from mlse.core.channels import GEN_INPUTS, GEN_STATES, GEN_TERMINAL
+from mlse.core.channels import GEN_STATES, GEN_TERMINAL
 from mlse.evaluation.generators.recording import (
     DELTA,
+    FURTHER,
+    LOAD_ANGLE,
     Track,
-    finite_columns,
     load_angle,
+    measured,
     seconds_of,
     terminal_angle,
-    true_states,
+    true_values,
+    unless_empty,
 )
 from mlse.evaluation.report.explorer import Event, Panel
 from mlse.evaluation.report.page import flattened
@@ -42,6 +46,8 @@ LABELS = {
     "q_mvar": Label("Reactive power", "Q", "Mvar"),
     "pm_mw": Label("Mechanical power", "Pm", "MW"),
     "vf_pu": Label("Field voltage", "vf", "pu"),
+    "ifd_pu": Label("Field current", "ifd", "pu"),
+    LOAD_ANGLE: Label("Load angle", "δ − θ", "deg"),
 }
 ANGLE_TEXT = (
     "The rotor angle δ is shown less the machine's terminal voltage angle θ, which takes out "
@@ -49,20 +55,35 @@ ANGLE_TEXT = (
 )
 
 
-def rejections(rejected: "pd.Series[str]") -> dict[str, list[int]]:
-    """The frames in which each channel was dropped as bad data."""
+def frames_of(column: "pd.Series[str]") -> dict[str, list[int]]:
+    """The frames that list each word of an estimate's ``rejected`` or ``reason``."""
     frames: dict[str, list[int]] = {}
-    for frame, channels in enumerate(rejected.tolist()):
-        for channel in channels.split():
-            frames.setdefault(channel, []).append(frame)
+    for frame, words in enumerate(column.tolist()):
+        for word in words.split():
+            frames.setdefault(word, []).append(frame)
     return frames
+
+
+def machine_panels(
+    table: pd.DataFrame, machine: str, track: Track, rejected: Mapping[str, list[int]]
+) -> list[Panel]:
+    """The states, the further outputs over their measurements, and the PMU's channels."""
+    rotor, *states = state_panels(table, machine, track, rejected)
+    angles = [_panel(table, machine, LOAD_ANGLE, track, rejected)]
+    # Beside the method's own load angle, δ less a measured θ adds nothing but its error.
+    has_rotor = unless_empty(track.values[:, DELTA]) is not None
+    if LOAD_ANGLE not in track.further or (has_rotor and rotor.truth is not None):
+        angles.insert(0, rotor)
+    others = (q for q in (*FURTHER, *GEN_TERMINAL) if q != LOAD_ANGLE)
+    panels = (*angles, *states, *(_panel(table, machine, q, track, rejected) for q in others))
+    return [panel for panel in panels if panel.series()]
 
 
 def state_panels(
     table: pd.DataFrame, machine: str, track: Track, rejected: Mapping[str, list[int]]
 ) -> list[Panel]:
     """The six states, each with its truth if the table has it."""
-    true, values = true_states(table, machine), track.values.copy()
+    true, values = true_values(table, machine), track.values.copy()
     # Any angle near the rotor's will do to lay the estimate on the same turn as the truth.
     rotor = np.where(np.isnan(true[:, DELTA]), values[:, DELTA], true[:, DELTA])
     terminal = terminal_angle(table, machine, rejected.get(f"gen.{machine}.va_deg", []))
@@ -81,28 +102,34 @@ def state_panels(
                 unit,
                 estimate=values[:, index],
                 half_width=None if track.std is None else Z_95 * track.std[:, index],
-                truth=None if np.isnan(true[:, index]).all() else true[:, index],
+                truth=unless_empty(true[:, index]),
             )
         )
     return panels
 
 
-def measurement_panels(
-    table: pd.DataFrame, machine: str, rejected: Mapping[str, list[int]], *, inputs: bool
-) -> list[Panel]:
-    """The PMU's channels and, with ``inputs``, mechanical power and field voltage."""
-    panels = []
-    for quantity in (*GEN_TERMINAL, *(GEN_INPUTS if inputs else ())):
-        channel = f"gen.{machine}.{quantity}"
-        measured = finite_columns(table, (channel,))[:, 0]
-        if np.isnan(measured).all():
-            continue
-        if quantity == "va_deg":
-            measured = unwrapped(measured)
-        dropped = rejected.get(channel, [])
-        name, symbol, unit = LABELS[quantity]
-        panels.append(Panel(f"{name} {symbol}", unit, measured=measured, rejected=dropped))
-    return panels
+def _panel(
+    table: pd.DataFrame,
+    machine: str,
+    quantity: str,
+    track: Track,
+    rejected: Mapping[str, list[int]],
+) -> Panel:
+    """Whatever there is of a quantity that is no state. Its truth is drawn only on an estimate."""
+    read = measured(table, machine, quantity)
+    if quantity == "va_deg" and read is not None:
+        read = unwrapped(read)
+    name, symbol, unit = LABELS[quantity]
+    dropped = rejected.get(f"gen.{machine}.{quantity}", [])
+    panel = Panel(f"{name} {symbol}", unit, measured=read, rejected=dropped)
+    if quantity not in track.further:
+        return panel
+    values, std = track.further[quantity]
+    true = true_values(table, machine, [quantity])[:, 0]
+    if quantity == LOAD_ANGLE:
+        true = np.where(np.isnan(values), true, values - wrap_degrees(values - true))
+    half_width = None if std is None else Z_95 * std
+    return replace(panel, estimate=values, half_width=half_width, truth=unless_empty(true))
 
 
 def events_of(card: Mapping[str, Any]) -> tuple[Event, ...]:

@@ -21,7 +21,7 @@ def test_every_parameter_is_a_full_fifth_off_and_the_machine_stays_physical(chan
     right = MachineParameters(**MACHINE | changes)
     wrong = wrong_parameters(right, seed)
     assert wrong.mva == right.mva
-    for name, value in right.model_dump(exclude={"mva"}).items():
+    for name, value in right.model_dump(exclude={"mva", "model"}).items():
         assert abs(getattr(wrong, name) - value) == pytest.approx(0.2 * value)
     assert 1.04 * wrong.xl < wrong.xd2 <= wrong.xd1 <= wrong.xd
     assert 1.04 * wrong.xl < wrong.xq2 <= wrong.xq1 <= wrong.xq

@@ -1,0 +1,68 @@
+"""Which part of each error bar is noise, and which is the uncertainty of the machine itself.
+
+The parts add in quadrature, std² = noise² + machine², and so do their root mean squares over time.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from math import isnan
+
+import numpy as np
+
+from mlse.core.arrays import Booleans
+from mlse.evaluation.generators.recording import OUTPUTS, Track
+from mlse.evaluation.generators.views import LABELS
+from mlse.evaluation.report.page import Cell, Heading, Row, Table, number
+from mlse.evaluation.scoreboard import Scores
+from mlse.evaluation.scores import Pooling, Score
+
+_PARTS = {"noise_std": "noise", "machine_std": "machine"}
+_MOST_UNFOLDED_ROWS = 24
+_TEXT = (
+    "The two parts of each standard deviation, as root mean squares over the frames. They add in "
+    "quadrature. Noise comes from the measurements and the unknown controls. The machine's part "
+    "comes from its uncertain parameters: a longer recording does not average it out, but "
+    "calibration narrows it. It is 0 where the parameters are taken as exact."
+)
+
+
+def budget_scores(tracks: Mapping[str, Track], counted: Booleans) -> Iterator[Score]:
+    """``noise_std`` and ``machine_std`` of each channel, over the counted frames that have one."""
+    for machine, track in tracks.items():
+        for quantity, machine_std in track.machine_std.items():
+            std = track.output(quantity).std
+            assert std is not None
+            if cells := int((known := counted & np.isfinite(std + machine_std)).sum()):
+                own = machine_std[known] ** 2
+                variances = np.maximum(std[known] ** 2 - own, 0.0), own
+                for metric, variance in zip(_PARTS, variances, strict=True):
+                    rms = float(np.sqrt(variance.mean()))
+                    channel = f"gen.{machine}.{quantity}"
+                    yield Score(channel, metric, rms, cells, Pooling.ROOT_MEAN_SQUARE)
+
+
+def budget_table(splits: Sequence[Scores], machines: Sequence[str]) -> Iterator[Table]:
+    """Two rows for each split and machine. There is none if the method does not tell them apart."""
+
+    def has(scores: Scores, machine: str, quantity: str) -> bool:
+        return not isnan(scores(f"gen.{machine}.{quantity}", "machine_std"))
+
+    pairs = [(s, m) for s in splits for m in machines if any(has(s, m, q) for q in OUTPUTS)]
+    shown = [quantity for quantity in OUTPUTS if any(has(s, m, quantity) for s, m in pairs)]
+    by_split = any(scores.split for scores in splits)
+    rows = tuple(
+        Row(
+            (
+                *map(Cell, (*[scores.split] * by_split, machine, part)),
+                *(Cell(number(scores(f"gen.{machine}.{q}", metric))) for q in shown),
+            )
+        )
+        for scores, machine in pairs
+        for metric, part in _PARTS.items()
+    )
+    headings = (
+        *map(Heading, (*["Split"] * by_split, "Machine", "Part")),
+        *(Heading(LABELS[quantity].symbol, LABELS[quantity].unit) for quantity in shown),
+    )
+    if rows:
+        folded = "Noise and the machine in each error bar" * (len(rows) > _MOST_UNFOLDED_ROWS)
+        yield Table(headings, rows, _TEXT, folded)
