@@ -93,6 +93,8 @@ def _draw_machines(
         for key, twin in (("xd2", "xq2"), ("xq2", "xd2")):
             if key in drawn and drawn[key] != nominal[key]:
                 drawn[twin] = drawn[key]
+        if parameters.salient and drawn.keys() & {"xq", "xq1"}:
+            drawn["xq1"] = drawn.get("xq", parameters.xq)
         source = f"{place}: narrow the factors, for those drawn make machine {machine} impossible"
         resolve(MachineParameters, nominal | drawn, source)
         if changed := {key: value for key, value in drawn.items() if value != nominal[key]}:

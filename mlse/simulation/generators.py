@@ -8,6 +8,7 @@ import pandas as pd
 
 from mlse.core.channels import gen_channels
 from mlse.core.errors import SettingsError, suggestion
+from mlse.core.machines import MachineParameters
 from mlse.simulation.cases import Case
 from mlse.simulation.draws import draw_scenario
 from mlse.simulation.engine.system import load_case
@@ -71,8 +72,13 @@ def facts(recipe: Recipe | UnitRecipe, inventory: Inventory) -> dict[str, Any]:
     return {
         "frequency_hz": inventory.frequency_hz,
         "frame_rate": recipe.sensors.frame_rate,
-        "machines": {name: m.model_dump() for name, m in inventory.machines.items()},
+        "machines": {name: stated(machine) for name, machine in inventory.machines.items()},
     }
+
+
+def stated(machine: MachineParameters) -> dict[str, Any]:
+    """A machine as a card gives it."""
+    return machine.numbers() | ({} if machine.model == "GENROU" else {"model": machine.model})
 
 
 def entries(

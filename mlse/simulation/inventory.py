@@ -26,7 +26,7 @@ class Inventory:
     """The bus of every source in the power flow, estimated or not."""
     slack: tuple[str, ...]
     machines: Mapping[str, MachineParameters]
-    """The GENROU machines."""
+    """Those with a detailed rotor."""
 
     def islands(self, open_lines: Collection[str]) -> int:
         place = {bus: index for index, bus in enumerate(self.buses)}

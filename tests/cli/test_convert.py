@@ -124,10 +124,10 @@ def test_a_dyr_file_is_described_and_takes_no_map(command_line):
 
 
 def test_a_dyr_file_tells_what_would_be_simulated(command_line):
-    values = "6 .05 1 .05 4.5 0 1.8 1.7 .3 .55 .25 .2 0 0"
-    Path("a.dyr").write_text(f"1 'GENROE' 1 {values} /\n1 'MAXEX2' 1 0 /\n")
+    values = "6 .05 1 .05 4.5 0 1.8 1.7 .3 .55 .25 .25 .2 0 0 0"
+    Path("a.dyr").write_text(f"1 'GENTPJ' 1 {values} /\n1 'MAXEX2' 1 0 /\n")
     out = command_line("inspect a.dyr")[1]
-    for fact in ("4.5 s (1-1)", "GENROE is simulated as GENROU", "MAXEX2 is left out"):
+    for fact in ("4.5 s (1-1)", "GENTPJ is simulated as GENROU", "MAXEX2 is left out"):
         assert fact in out
 
 

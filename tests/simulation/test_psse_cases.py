@@ -160,11 +160,13 @@ def test_every_substitution_is_named_and_a_changed_dyr_is_noticed(tmp_path):
     said = CliRunner().invoke(app, arguments).stderr
     card = mlse.simulate(recipe(tmp_path), tmp_path / "d").card
     named = [(note.split()[0], note.rsplit(" ", 1)[1][0]) for note in card["notes"]]
-    expected = "PSS4B 2,GENSAL 2,ESAC7B 2,GENTPJ1 3,GAST2A 3,GENROE 4,MYAVR 4,MYWIND 5,TGOV1 5,A 5"
+    expected = "PSS4B 2,ESAC7B 2,GENTPJ1 3,GAST2A 3,MYAVR 4,MYWIND 5,TGOV1 5,A 5"
     assert named == [tuple(pair.split()) for pair in expected.split(",")]
     assert all(f"Note: {note}" in said for note in card["notes"])
     salient, type_j = card["machines"]["2-1"], card["machines"]["3-1"]
     assert [salient[k] for k in ("xq", "xq1", "tq20_s", "h_s", "mva")] == [0.7, 0.7, 0.1, 3, 200]
+    models = [machine.get("model") for machine in card["machines"].values()]
+    assert models == ["GENSAL", None, "GENROE"]
     assert [type_j[key] for key in ("xq2", "xl", "s12")] == [0.25, 0.2, 0.3]
     assert load_case(case).system.REECB1.n == 1
 

@@ -13,12 +13,14 @@ from andes.io.psse import read_add
 
 from mlse.core.errors import SimulationError
 from mlse.formats.cases.psse.network import Network
+from mlse.simulation.engine.rotors import generalise, switches
 from mlse.simulation.engine.startup import new_system
 from mlse.simulation.psse.models import Device, Role
 from mlse.simulation.psse.study import Study
 
 _LINK_PU = 1e-4
 """ANDES has no branch without impedance. This is what PSS/E's cases give a switch."""
+_OUR_ROTORS = ("GENROE", "GENSAL", "GENSAE")
 
 
 def assemble(study: Study) -> Any:
@@ -28,6 +30,8 @@ def assemble(study: Study) -> Any:
     """
     network = study.network
     system = new_system()
+    if any(own[Role.MACHINE].model in _OUR_ROTORS for own in study.devices.values()):
+        generalise(system)
     system.config.mva, system.config.freq = network.base_mva, network.frequency_hz
     _add_network(system, network)
     converters = {record.unit: network.units[record.unit].bus for record in study.converters}
@@ -88,8 +92,11 @@ def _add_machine(system: Any, network: Network, name: str, devices: Mapping[Role
     unit = network.units[name]
     made: dict[Role, Any] = {}
     for role, device in devices.items():
-        model = system.models[device.model]
+        kind = device.model
         values = dict(device.values) | _rescaled(device, unit.mva / network.base_mva)
+        if kind in _OUR_ROTORS:
+            kind, values = "GENROU", values | switches(kind)
+        model = system.models[kind]
         links: dict[str, Any]
         if role == Role.MACHINE:
             links = {"bus": _idx(unit.bus), "gen": name, "Sn": unit.mva}
@@ -100,7 +107,7 @@ def _add_machine(system: Any, network: Network, name: str, devices: Mapping[Role
             links = {"avr": made[Role.EXCITER]}
             links |= {key: int(values[key]) for key in ("busr", "busr2") if values.get(key)}
         values = {key: value for key, value in values.items() if key in model.num_params}
-        made[role] = system.add(device.model, **links, **values)
+        made[role] = system.add(kind, **links, **values)
         for key, value in values.items():
             # ANDES puts its default for a value that it does not allow.
             if getattr(model, key).v[-1] != value:

@@ -21,6 +21,7 @@ from mlse.simulation.engine.assembly import assemble
 from mlse.simulation.engine.messages import captured_log, first_error
 from mlse.simulation.engine.startup import new_system
 from mlse.simulation.inventory import Inventory
+from mlse.simulation.psse.models import Role
 from mlse.simulation.psse.study import Study
 
 
@@ -49,7 +50,7 @@ def load_case(case: Case, study: Study | None = None) -> LoadedCase:
                 system = _read_own(case) if case.files else builtin.build(case.name, _read)
             cause = first_error(log) or (None if system.Bus.n else "it holds no bus")
             if cause is None:
-                return _index(system, case, psse=study is not None)
+                return _index(system, case, study)
         # Lack of memory is no fault of the case, and must not be recorded as one.
         except (Error, MemoryError):
             raise
@@ -81,7 +82,8 @@ def _read(file: Path) -> Any:
     return system
 
 
-def _index(system: Any, case: Case, psse: bool) -> LoadedCase:
+def _index(system: Any, case: Case, study: Study | None) -> LoadedCase:
+    psse = study is not None
     for model in (*system.TimedEvent.models.values(), system.TimeSeries):
         model.u.v[:] = [0] * model.n
     names = {idx: label(idx) for idx, u in zip(system.Bus.idx.v, system.Bus.u.v, strict=True) if u}
@@ -126,8 +128,8 @@ def _index(system: Any, case: Case, psse: bool) -> LoadedCase:
         machines |= dict(zip(_numbered([name] * len(rows), [name] * len(rows)), rows, strict=True))
     if not machines:
         raise SimulationError(
-            f"{case.name}: the case has no GENROU machine in service, and only those have the six "
-            "states to estimate. Give at least one generator a GENROU model."
+            f"{case.name}: the case has no GENROU machine in service, nor a GENROE, GENSAL or "
+            "GENSAE, and only those have the states to estimate. Give a generator one of them."
         )
     _check_distinct(list(machines), "machines", case)
 
@@ -142,7 +144,12 @@ def _index(system: Any, case: Case, psse: bool) -> LoadedCase:
         generators=dict(zip(source_names, source_buses, strict=True)),
         slack=tuple(name for name, (model, _) in generators.items() if model is system.Slack),
         machines={
-            name: _parameters(system, row, f"{case.name}: machine {name}")
+            name: _parameters(
+                system,
+                row,
+                study.devices[name][Role.MACHINE].model if study else "GENROU",
+                f"{case.name}: machine {name}",
+            )
             for name, row in machines.items()
         },
     )
@@ -150,7 +157,7 @@ def _index(system: Any, case: Case, psse: bool) -> LoadedCase:
     return LoadedCase(system, inventory, buses, lines, dict(loads), generators, machines)
 
 
-def _parameters(system: Any, row: int, source: str) -> MachineParameters:
+def _parameters(system: Any, row: int, rotor: str, source: str) -> MachineParameters:
     model = system.GENROU
     values = {key: float(getattr(model, name).v[row]) for key, name in GENROU_NAMES.items()}
     values["h_s"] /= 2
@@ -162,7 +169,7 @@ def _parameters(system: Any, row: int, source: str) -> MachineParameters:
     # ANDES takes either factor at zero to mean no saturation.
     if values["s10"] == 0 or values["s12"] == 0:
         values["s10"] = values["s12"] = 0.0
-    return resolve(MachineParameters, values, source)
+    return resolve(MachineParameters, values | {"model": rotor}, source)
 
 
 def _set_frequency(system: Any, case: Case, psse: bool) -> float:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 
+from mlse.core.machines import SALIENT
 from mlse.formats.cases.psse.dyr import DynamicRecord
 
 Values = dict[str, float]
@@ -25,7 +26,7 @@ class Role(StrEnum):
 @dataclass(frozen=True)
 class Device:
     model: str
-    """ANDES's name for it."""
+    """ANDES's name for it, or one of the rotors that the engine adds."""
     values: Mapping[str, float]
     """By ANDES's names, on the machine's base. It may hold some that the model does not use."""
     remark: str = ""
@@ -40,7 +41,7 @@ TYPICAL = {
         "TGOV1", {"R": 0.05, "T1": 0.5, "T2": 2.1, "T3": 7.0, "VMAX": 1.05, "VMIN": 0.0}
     ),
 }
-_INFINITE_H_S = 1e6
+_INFINITE_H_S = 1e9
 _NO_LIMIT = 999.0
 
 
@@ -61,15 +62,17 @@ def _classical(values: Values, mva: float) -> Device:
     return Device("GENCLS", values | {"M": 2 * values["H"]})
 
 
-def _rotor(remark: str = "") -> Callable[[Values, float], Device]:
+def _rotor(model: str, remark: str = "") -> Callable[[Values, float], Device]:
     def convert(values: Values, mva: float) -> Device:
         _positive(values, "H", "Td10", "Td20", "Tq20")
         made, said = values | {"M": 2 * values["H"], "xq2": values["xd2"]}, remark
         if not values.get("Tq10"):
             # With x'q = xq the transient q winding carries no current, whatever its time constant.
             made |= {"xq1": values["xq"], "Tq10": 1.0}
-            said = f"{remark or 'is simulated as GENROU'}, and with X'q = Xq for a salient pole"
-        return Device("GENROU", made, said)
+            if model not in SALIENT:
+                said = remark or f"is simulated as {model}"
+                said += ", and with X'q = Xq for a salient pole"
+        return Device(model, made, said)
 
     return convert
 
@@ -183,7 +186,6 @@ _SATURATION = "E1 SE1 E2 SE2"
 _ROUND = "Td10 Td20 Tq10 Tq20 H D xd xq xd1 xq1 xd2 xl S10 S12"
 _SALIENT = "Td10 Td20 Tq20 H D xd xq xd1 xd2 xl S10 S12"
 _TYPE_J = "Td10 Td20 Tq10 Tq20 H D xd xq xd1 xq1 xd2 xq2 xl S10 S12 Kis"
-_QUADRATIC = "is simulated as GENROU, with quadratic saturation through S(1.0) and S(1.2)"
 _NO_KIS = "is simulated as GENROU, with its saturation, X''q = X''d and no Kis"
 _SIMPLE = "TATB TB K TE EMIN EMAX"
 _DC = f"TR KA TA TB TC VRMAX VRMIN KE TE KF TF1 _ {_SATURATION}"
@@ -196,11 +198,9 @@ _PSS2 = "ICS1 _ ICS2 _ _ _ TW1 _ _ _ _ _ _ _ _ _ KS T1 T2 T3 T4"
 _MODELS: dict[Role, dict[str, tuple[str, Callable[[Values, float], Device | None]]]] = {
     Role.MACHINE: {
         "GENCLS": ("H D", _classical),
-        "GENROU": (_ROUND, _rotor()),
-        "GENROE": (_ROUND, _rotor(_QUADRATIC)),
-        "GENSAL": (_SALIENT, _rotor("is simulated as GENROU, with saturation on both axes")),
-        "GENSAE": (_SALIENT, _rotor(_QUADRATIC)),
-        **dict.fromkeys(("GENTPJ", "GENTPJ1", "GENTPJU1"), (_TYPE_J, _rotor(_NO_KIS))),
+        **{name: (_ROUND, _rotor(name)) for name in ("GENROU", "GENROE")},
+        **{name: (_SALIENT, _rotor(name)) for name in SALIENT},
+        **dict.fromkeys(("GENTPJ", "GENTPJ1", "GENTPJU1"), (_TYPE_J, _rotor("GENROU", _NO_KIS))),
     },
     Role.EXCITER: {
         "SEXS": (_SIMPLE, _same("SEXS", "", "K")),

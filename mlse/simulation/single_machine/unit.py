@@ -66,7 +66,7 @@ def find_unit(recipe: UnitRecipe, dynamics: Path | None, source: str) -> Generat
 
     values = {GENROU_NAMES[key]: value for key, value in parameters.numbers().items()}
     del values["Sn"]
-    devices[Role.MACHINE] = Device("GENROU", values | {"M": 2 * parameters.h_s})
+    devices[Role.MACHINE] = Device(parameters.model, values | {"M": 2 * parameters.h_s})
     for role, choice in ((Role.EXCITER, recipe.exciter), (Role.GOVERNOR, recipe.governor)):
         if choice == "none":
             devices.pop(role, None)
@@ -114,7 +114,7 @@ def _datasheet(machine: Device, changes: dict[str, float]) -> dict[str, float]:
     del values["xq2"]
     if values["xq1"] == values["xq"] and "xq" in changes:
         values["xq1"] = changes["xq"]
-    return values | changes
+    return {"model": machine.model} | values | changes
 
 
 def _checked(given: dict[str, float], name: str, notes: Notes, place: str) -> MachineParameters:
@@ -127,7 +127,7 @@ def _checked(given: dict[str, float], name: str, notes: Notes, place: str) -> Ma
         and "tq10_s" not in values
         and values.get("xq1", values["xq"]) == values["xq"]
     ):
-        values |= {"xq1": values["xq"], "tq10_s": 1.0}
+        values = {"model": "GENSAL"} | values | {"xq1": values["xq"], "tq10_s": 1.0}
         notes.add("With no transient q axis, the rotor is taken to have salient poles", name)
     if "xd2" in values:
         if values.get("xq2", values["xd2"]) != values["xd2"]:

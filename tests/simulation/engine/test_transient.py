@@ -31,7 +31,7 @@ def course(trajectory, times, quantity):
 
 
 def genrou(m, values, frequency_hz):
-    """The states' slopes and the stator's residuals, from a table's values alone."""
+    """The states' slopes, the stator's residuals and ifd, from a table's values alone."""
     vm, va, p, q, pm, vf, delta, omega, e1q, e1d, e2d, e2q, _, _ = values.T
     voltage = 1j * vm * np.exp(1j * np.radians(va - delta))
     current = np.conj((p + 1j * q) / m.mva / voltage)
@@ -39,7 +39,12 @@ def genrou(m, values, frequency_hz):
     flux_d = ((m.xd2 - m.xl) * e1q + (m.xd1 - m.xd2) * e2d) / (m.xd1 - m.xl)
     flux_q = ((m.xq2 - m.xl) * e1d + (m.xq1 - m.xq2) * e2q) / (m.xq1 - m.xl)
     flux, saturation = np.hypot(flux_d, flux_q), 0.0
-    if m.s10:
+    saturated_d, saturated_q = flux_d, flux_q * (not m.salient)
+    if m.model == "GENSAL":
+        flux = saturated_d = e1q
+    if m.s10 and m.model.endswith("E"):
+        saturation = m.s10 * (m.s12 / m.s10) ** (np.log(flux) / np.log(1.2))
+    elif m.s10:
         slope = (np.sqrt(1.2 * m.s12) - np.sqrt(m.s10)) / 0.2
         saturation = np.maximum(np.sqrt(m.s10) + slope * (flux - 1), 0) ** 2 / flux
     damper_d = e1q - e2d - (m.xd1 - m.xl) * i_d
@@ -47,15 +52,18 @@ def genrou(m, values, frequency_hz):
     reaction_d = (m.xd - m.xd1) * (i_d + (m.xd1 - m.xd2) / (m.xd1 - m.xl) ** 2 * damper_d)
     reaction_q = (m.xq - m.xq1) * (i_q - (m.xq1 - m.xq2) / (m.xq1 - m.xl) ** 2 * damper_q)
     accelerating = (pm - p) / m.mva - m.ra * abs(current) ** 2 - m.d * (omega - 1)
+    ifd = e1q + reaction_d + saturation * saturated_d
+    saturation_q = saturation * (m.xq - m.xl) / (m.xd - m.xl)
     slopes = [
         360 * frequency_hz * (omega - 1),
         accelerating / (2 * m.h_s),
-        (vf - e1q - reaction_d - saturation * flux_d) / m.td10_s,
-        (reaction_q - e1d - saturation * flux_q * (m.xq - m.xl) / (m.xd - m.xl)) / m.tq10_s,
+        (vf - ifd) / m.td10_s,
+        (reaction_q - e1d - saturation_q * saturated_q) / m.tq10_s,
         damper_d / m.td20_s,
-        damper_q / m.tq20_s,
+        (damper_q - saturation_q * e2q * (m.model == "GENSAE")) / m.tq20_s,
     ]
-    return np.array(slopes).T, flux_q + 1j * flux_d - (m.ra + 1j * m.xd2) * current - voltage
+    stator = flux_q + 1j * flux_d - (m.ra + 1j * m.xd2) * current - voltage
+    return np.array(slopes).T, stator, ifd
 
 
 @pytest.mark.parametrize(
@@ -67,14 +75,40 @@ def test_the_truth_obeys_the_machine_equations_with_the_recorded_parameters(case
     fault = {"kind": "fault", "time_s": 0.02, "bus": 4, "reactance_pu": 0.05, "duration_s": 0.07}
     factors = {"all": dict.fromkeys(("h_s", "d", "xd", "xd1", "xd2", "tq20_s"), (1.0, 1.1))}
     trajectory, machines = run(case, 0.5, fault | {"trip_line": True}, parameters=factors)
+    check_equations(trajectory, machines, frequency_hz)
+
+
+def test_each_rotor_obeys_its_own_equations_and_starts_at_rest(tmp_path):
+    round_rotor = "6 0.04 0.6 0.05 4 0 1.8 1.7 0.3 0.55 0.25 0.15"
+    salient = "5 0.05 0.1 3 0 1.1 0.7 0.3 0.22 0.12"
+    records = {
+        1: f"'GENROU' 1 {round_rotor} 0.1 0.5",
+        2: f"'GENROE' 1 {round_rotor} 0.1 0.5",
+        3: f"'GENSAL' 1 {salient} 0.1 0.5",
+        6: f"'GENSAE' 1 {salient} 0.1 0.5",
+        8: f"'GENSAE' 1 {salient} 0 0",
+    }
+    (tmp_path / "a.dyr").write_text("".join(f"{bus} {text} /\n" for bus, text in records.items()))
+    case = Case("rotors", (Path(andes.get_case("ieee14/ieee14.raw")), tmp_path / "a.dyr"))
+    fault = {"kind": "fault", "time_s": 0.02, "bus": 4, "reactance_pu": 0.05, "duration_s": 0.07}
+    factors = {"all": dict.fromkeys(("xq", "s12"), (1.05, 1.1))}
+    trajectory, machines = run(case, 0.5, fault, parameters=factors)
+    assert [m.model for m in machines] == ["GENROU", "GENROE", "GENSAL", "GENSAE", "GENSAE"]
+    assert np.ptp(trajectory.at(np.array([0.0, 0.02])), axis=0).max() < 1e-5
+    assert np.abs(course(trajectory, [0.0, 0.3], "e1d_pu")[:, 2:]).max() < 1e-9
+    check_equations(trajectory, machines, 60)
+
+
+def check_equations(trajectory, machines, frequency_hz):
     times = np.linspace(0.1, 0.49, 100)
     values = trajectory.at(times)
     slopes = (trajectory.at(times + 1e-5) - trajectory.at(times - 1e-5))[..., 6:12] / 2e-5
     for index, machine in enumerate(machines):
-        expected, stator = genrou(machine, values[:, index], frequency_hz)
+        expected, stator, ifd = genrou(machine, values[:, index], frequency_hz)
         assert np.abs(stator).max() < 1e-4
-        misfit = np.abs(slopes[:, index] - expected).max(axis=0) / np.abs(expected).max(axis=0)
-        assert misfit.max() < 0.01
+        assert course(trajectory, times, "ifd_pu")[:, index] == pytest.approx(ifd, abs=1e-4)
+        misfit = np.abs(slopes[:, index] - expected).max(axis=0)
+        assert (misfit < 0.01 * np.abs(expected).max(axis=0) + 1e-9).all()
 
 
 def test_events_give_what_andes_own_events_and_integrator_give():
