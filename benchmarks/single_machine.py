@@ -31,7 +31,7 @@ _ONLY_TESTS = {"splits.train.count": 0, "splits.validation.count": 0}
 
 def rows(plant: Dataset, machine: str, out: Path) -> Iterator[tuple[str, ...]]:
     unit = {
-        "machine": plant.card["machines"][machine] | {"id": machine},
+        "machine": plant.card["machines"][machine] | {"id": machine, "relative_std": 0},
         "frequency_hz": round(plant.card["frequency_hz"]),
         "splits.test.count": 0,
     }

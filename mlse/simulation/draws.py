@@ -19,6 +19,7 @@ from mlse.simulation.recipe import (
     LineTripRanges,
     LoadRampRanges,
     LoadStepRanges,
+    VoltageStepRanges,
 )
 from mlse.simulation.scenario import (
     Dispatch,
@@ -28,6 +29,7 @@ from mlse.simulation.scenario import (
     GeneratorTrip,
     LineTrip,
     LoadChange,
+    VoltageStep,
 )
 from mlse.simulation.seeds import stream
 
@@ -46,6 +48,8 @@ def draw_scenario(group: Group, inventory: Inventory, seed: int, place: str) -> 
                 events.append(drawer.line_trip(ranges))
             case GeneratorTripRanges():
                 events.append(drawer.generator_trip(ranges))
+            case VoltageStepRanges():
+                events.append(drawer.voltage_step(ranges))
             case _:
                 events.append(drawer.load_change(ranges))
     return DrawnScenario(
@@ -153,6 +157,15 @@ class _EventDrawer:
             )
         time_s = draw(ranges.time_s, self._random)
         return GeneratorTrip("generator-trip", time_s, self._pick(running))
+
+    def voltage_step(self, ranges: VoltageStepRanges) -> VoltageStep:
+        named = ranges.machine or list(self._inventory.machines)
+        _check_known(named, self._inventory.machines, "GENROU machine", self._place)
+        running = [machine for machine in named if machine not in self._tripped]
+        if not running:
+            raise SettingsError(f"{self._place}: {listing(named)} has tripped. Name another.")
+        time_s, step_pu = draw(ranges.time_s, self._random), draw(ranges.step_pu, self._random)
+        return VoltageStep("voltage-step", time_s, self._pick(running), step_pu)
 
     def load_change(self, ranges: LoadStepRanges | LoadRampRanges) -> LoadChange:
         loads = self._inventory.switchable_loads

@@ -19,7 +19,6 @@ from mlse.simulation.recipe import Recipe
 from mlse.simulation.scenario import DrawnScenario
 from mlse.simulation.sensors import draw_offsets, measure
 from mlse.simulation.single_machine.recipe import UnitRecipe
-from mlse.simulation.trajectory import Trajectory
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,17 @@ class GeneratorSimulator:
 
     def tables(self, scenario: PlannedScenario) -> dict[str, pd.DataFrame]:
         trajectory = run_scenario(self.case, self.recipe.step_s, self._draw(scenario))
-        return measured(self.recipe, self.inventory, scenario, trajectory)
+        ratings = {name: machine.mva for name, machine in self.inventory.machines.items()}
+        return {
+            split: measure(
+                trajectory,
+                ratings,
+                self.inventory.frequency_hz,
+                self.recipe.splits[split].sensors,
+                scenario.sensor_seed(split),
+            )
+            for split in scenario.splits
+        }
 
     def _draw(self, scenario: PlannedScenario) -> DrawnScenario:
         split = scenario.splits[0]
@@ -88,24 +97,5 @@ def entries(
     return {
         split: drawn
         | asdict(draw_offsets(recipe.splits[split].sensors, scenario.sensor_seed(split)))
-        for split in scenario.splits
-    }
-
-
-def measured(
-    recipe: Recipe | UnitRecipe,
-    inventory: Inventory,
-    scenario: PlannedScenario,
-    trajectory: Trajectory,
-) -> dict[str, pd.DataFrame]:
-    ratings = {name: machine.mva for name, machine in inventory.machines.items()}
-    return {
-        split: measure(
-            trajectory,
-            ratings,
-            inventory.frequency_hz,
-            recipe.splits[split].sensors,
-            scenario.sensor_seed(split),
-        )
         for split in scenario.splits
     }

@@ -9,7 +9,7 @@ from mlse.core.errors import SettingsError, suggestion
 from mlse.core.extras import require_extra
 from mlse.core.settings import merge, resolve
 from mlse.formats.toml import read_toml
-from mlse.simulation.cases import find_case, find_file
+from mlse.simulation.cases import find_case
 from mlse.simulation.recipe import Recipe
 from mlse.simulation.simulator import Job, Simulator
 
@@ -38,9 +38,10 @@ def prepare(file: Path, changes: Mapping[str, Any], source: str) -> Job:
             f"{source}: a recipe with 'inertia' or 'load_noise' needs the line kind = \"ambient\"."
         )
     # A path counts from where it was written: the recipe's folder, or the working directory.
-    folders = {key: Path() if key in changes else file.parent for key in ("case", "dynamics")}
-    shapes = merge({}, changes).get("shapes")
-    folders["shapes"] = Path() if isinstance(shapes, Mapping) and "file" in shapes else file.parent
+    typed = merge({}, changes)
+    inner = {f"{key}.{name}" for key, t in typed.items() if isinstance(t, Mapping) for name in t}
+    paths = ("case", "dynamics", "machines", "machine.dynamics", "shapes.file")
+    folders = {key: Path() if key in {*typed, *inner} else file.parent for key in paths}
     return kinds[kind](values, folders, source)
 
 
@@ -61,11 +62,9 @@ def _single_machine(values: Mapping[str, Any], folders: Mapping[str, Path], sour
     from mlse.simulation.single_machine.recipe import UnitRecipe
     from mlse.simulation.single_machine.unit import find_unit
 
-    recipe = resolve(UnitRecipe, values, source).resolved()
-    file = None
-    if recipe.dynamics is not None:
-        file = find_file(recipe.dynamics, folders["dynamics"], f"{source}: dynamics")
-    unit = find_unit(recipe, file, source)
+    written = resolve(UnitRecipe, values, source)
+    unit = find_unit(written, folders, source)
+    recipe = written.with_instruments(unit.entry, unit.sensors).resolved()
     require_extra("simulate")
 
     def load() -> Simulator:
@@ -73,7 +72,7 @@ def _single_machine(values: Mapping[str, Any], folders: Mapping[str, Path], sour
 
         return UnitSimulator.load(recipe, source, unit)
 
-    checksums = [hashlib.sha256(file.read_bytes()).hexdigest()] if file else []
+    checksums = [hashlib.sha256(file.read_bytes()).hexdigest() for file in unit.files]
     return Job(recipe, checksums, ("mlse", "andes", "numpy"), {}, load, unit.notes)
 
 
@@ -117,7 +116,7 @@ def _series(values: Mapping[str, Any], folders: Mapping[str, Path], source: str)
 
     recipe = resolve(SeriesRecipe, values, source).resolved()
     case = read_case(recipe.case, folders["case"], source)
-    shapes = read_shapes(recipe.shapes, folders["shapes"], source) if recipe.shapes else None
+    shapes = read_shapes(recipe.shapes, folders["shapes.file"], source) if recipe.shapes else None
     return Job(
         recipe,
         [hashlib.sha256(file.content).hexdigest() for file in (case, shapes) if file],

@@ -78,6 +78,18 @@ class GeneratorTripRanges(_Event):
     machine: Choices | None = None
 
 
+class VoltageStepRanges(_Event):
+    kind: Literal["voltage-step"]
+    machine: Choices | None = None
+    step_pu: Range
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if max(map(abs, self.step_pu)) >= 1:
+            raise ValueError("step_pu is in per unit, such as 0.05, and not in percent.")
+        return self
+
+
 class _LoadRanges(_Event):
     bus: Choices | None = None
     scale: NonNegativeRange | None = None
@@ -103,7 +115,12 @@ class LoadRampRanges(_LoadRanges):
 
 
 EventRanges = Annotated[
-    FaultRanges | LineTripRanges | GeneratorTripRanges | LoadStepRanges | LoadRampRanges,
+    FaultRanges
+    | LineTripRanges
+    | GeneratorTripRanges
+    | LoadStepRanges
+    | LoadRampRanges
+    | VoltageStepRanges,
     Field(discriminator="kind"),
 ]
 

@@ -41,7 +41,17 @@ class LoadChange:
     q_mvar: float
 
 
-Event = Fault | LineTrip | GeneratorTrip | LoadChange
+@dataclass(frozen=True)
+class VoltageStep:
+    """Of the exciter's set-point or, with no exciter, of the field voltage."""
+
+    kind: Literal["voltage-step"]
+    time_s: float
+    machine: str
+    step_pu: float
+
+
+Event = Fault | LineTrip | GeneratorTrip | LoadChange | VoltageStep
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,8 @@ class Sensors(Settings):
     """Whether ``ifd_pu`` is."""
     filter_delay_s: float = Field(default=0.0, ge=0.0, le=1.0)
     snr_db: PositiveFloat = 65.0
+    noise_pu: dict[Literal["vm", "va", "p", "q", "pm", "vf", "ifd"], PositiveFloat] | None = None
+    """By reading. It wins over ``snr_db``."""
     noisy_channels: tuple[str, ...] = ("*",)
     std_columns: bool = False
     bias_pu: NonNegativeFloat = 0.0
@@ -46,6 +49,19 @@ class Sensors(Settings):
     def quantities(self) -> tuple[str, ...]:
         inputs = GEN_INPUTS if self.inputs else ()
         return (*GEN_TERMINAL, *inputs, *(("ifd_pu",) if self.field_current else ()))
+
+    def noise_of(self, quantity: str) -> float:
+        by_name = {str(name): std for name, std in (self.noise_pu or {}).items()}
+        return by_name.get(quantity.partition("_")[0], 10.0 ** (-self.snr_db / 20.0))
+
+
+class Wiring(NamedTuple):
+    """How the readings depart from the machine's own values, as in a ``MachineEntry``."""
+
+    xt: float
+    rt: float
+    ct_phase_deg: float
+    vf_gain: float
 
 
 @dataclass(frozen=True)
@@ -69,6 +85,7 @@ def measure(
     frequency_hz: float,
     sensors: Sensors,
     seed: int,
+    wiring: Wiring | None = None,
 ) -> pd.DataFrame:
     """A scenario's table. ``ratings_mva`` lists the machines in the trajectory's order."""
     frames = int(trajectory.duration_s * sensors.frame_rate + 1e-6) + 1
@@ -77,6 +94,8 @@ def measure(
     readings = truth.copy()
     if sensors.filter_delay_s > 0:
         readings[..., : len(GEN_TERMINAL)] = _filtered(trajectory, times, sensors.filter_delay_s)
+    if wiring is not None:
+        _rewire(readings, np.array(list(ratings_mva.values())), wiring)
 
     offsets = draw_offsets(sensors, seed)
     for values, delay_s in ((truth, 0.0), (readings, sensors.filter_delay_s)):
@@ -91,7 +110,7 @@ def measure(
             (channel,), place = gen_channels(machine, [quantity]), QUANTITIES.index(quantity)
             unit = _one_per_unit(channel, mva)
             noisy = any(fnmatchcase(channel, pattern) for pattern in sensors.noisy_channels)
-            noise_pu = 10.0 ** (-sensors.snr_db / 20.0) if noisy else 0.0
+            noise_pu = sensors.noise_of(quantity) if noisy else 0.0
             errors = unit * _errors_pu(frames, noise_pu, sensors, seed, channel)
             measured = np.where(lost, np.nan, readings[:, index, place] + errors)
             columns[channel] = _wrapped(channel, measured, sensors)
@@ -122,6 +141,19 @@ def _filtered(trajectory: Trajectory, times: Floats, delay_s: float) -> Floats:
     power = voltage * np.conj(current)
     angle_deg = centre_deg + np.angle(voltage, deg=True)
     return np.stack([np.abs(voltage), angle_deg, power.real, power.imag], axis=-1)
+
+
+def _rewire(readings: Floats, mva: Floats, wiring: Wiring) -> None:
+    """Read V − (rt + j xt) I, the current turned by ``ct_phase_deg``, and vf times its gain."""
+    readings[..., QUANTITIES.index("vf_pu")] *= wiring.vf_gain
+    if wiring.xt or wiring.rt or wiring.ct_phase_deg:
+        vm, va, p, q = np.moveaxis(readings[..., : len(GEN_TERMINAL)], -1, 0)
+        # Angles count from the terminal voltage's.
+        current = (p - 1j * q) / (mva * vm)
+        voltage = vm - complex(wiring.rt, wiring.xt) * current
+        power = mva * voltage * np.conj(current * np.exp(1j * np.radians(wiring.ct_phase_deg)))
+        read = np.abs(voltage), va + np.angle(voltage, deg=True), power.real, power.imag
+        readings[..., : len(GEN_TERMINAL)] = np.stack(read, axis=-1)
 
 
 def _errors_pu(frames: int, noise_pu: float, sensors: Sensors, seed: int, channel: str) -> Floats:

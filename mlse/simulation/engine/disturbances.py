@@ -8,7 +8,7 @@ import numpy as np
 from mlse.core.arrays import Floats
 from mlse.simulation.engine.system import LoadedCase
 from mlse.simulation.recipe import ALL
-from mlse.simulation.scenario import Event, Fault, GeneratorTrip, LineTrip, LoadChange
+from mlse.simulation.scenario import Event, Fault, GeneratorTrip, LineTrip, LoadChange, VoltageStep
 
 Change = Callable[[float], None]
 """Makes a fraction, from 0 to 1, of a sudden change."""
@@ -37,7 +37,7 @@ class Disturbances:
             for index, event in enumerate(events)
             if isinstance(event, LoadChange)
         }
-        self._made = dict.fromkeys(self._load_changes, 0.0)
+        self._made = dict.fromkeys(range(len(events)), 0.0)
 
     def times(self) -> list[float]:
         """Each time at which something jumps or bends."""
@@ -55,6 +55,8 @@ class Disturbances:
                     yield partial(self._trip, "GENROU", self._loaded.machines[event.machine])
                 case LoadChange() if time == start == end:
                     yield partial(self._set_load, index)
+                case VoltageStep() if time == start:
+                    yield partial(self._step_voltage, index, event)
 
     def follow_ramps(self, time: float) -> None:
         for index in self._load_changes:
@@ -73,6 +75,12 @@ class Disturbances:
         else:
             self._system.set_status(name, model.idx.v[row], 1)
             model.ue.v[row] = 1.0 - fraction
+
+    def _step_voltage(self, index: int, event: VoltageStep, fraction: float) -> None:
+        system, machines = self._system, self._system.SynGen
+        idx = system.GENROU.idx.v[self._loaded.machines[event.machine]]
+        more, self._made[index] = fraction - self._made[index], fraction
+        machines.set_vref(system, idx, machines.get_vref(system, idx) + more * event.step_pu)
 
     def _load_change(self, event: LoadChange) -> tuple[Floats, Floats]:
         """The active and reactive power that the whole event adds to each load, in per unit."""

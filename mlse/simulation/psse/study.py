@@ -110,8 +110,10 @@ def read_study(raw: Path, dyr: Path) -> Study:
     )
 
 
-def unit_devices(records: Iterable[DynamicRecord], mva: float, notes: Notes) -> Devices:
-    """One unit's machine and controls. With no machine there are none."""
+def unit_devices(
+    records: Iterable[DynamicRecord], mva: float, notes: Notes, machine: Device | None = None
+) -> Devices:
+    """One unit's machine and controls. With no machine, given or recorded, there are none."""
     found: dict[Role, tuple[DynamicRecord, Device]] = {}
     for record in records:
         if (translated := translate(record, mva)) is None:
@@ -121,7 +123,7 @@ def unit_devices(records: Iterable[DynamicRecord], mva: float, notes: Notes) -> 
         if role in found:
             notes.add(f"{found[role][0].model} is left out for a later {role}", record.unit)
         found[role] = record, device
-    devices: Devices = {}
+    devices: Devices = {Role.MACHINE: machine} if machine else {}
     for role in filter(found.__contains__, Role):
         record, device = found[role]
         if role in _NEEDS and _NEEDS[role] not in devices:

@@ -9,6 +9,7 @@ import cmath
 import math
 from dataclasses import dataclass
 
+from mlse.core.machines_file import MachineEntry
 from mlse.formats.cases.psse.network import Branch, Bus, Load, Network, Unit
 from mlse.grid.network import BusKind
 from mlse.simulation.psse.models import TYPICAL, Device, Role
@@ -16,7 +17,7 @@ from mlse.simulation.psse.study import Study
 from mlse.simulation.ranges import draw
 from mlse.simulation.seeds import stream
 from mlse.simulation.single_machine.recipe import UnitGroup
-from mlse.simulation.single_machine.unit import GeneratingUnit
+from mlse.simulation.single_machine.unit import GeneratingUnit, machine_device
 
 _LOCAL_LOAD_PU = 0.3 + 0.1j
 _GRID_LOADING = 0.6
@@ -35,11 +36,14 @@ class Surroundings:
     grid: dict[str, float]
 
 
-def draw_surroundings(group: UnitGroup, seed: int) -> Surroundings:
+def draw_surroundings(group: UnitGroup, seed: int, unit: MachineEntry) -> Surroundings:
     def table(name: str) -> dict[str, float]:
         return {key: draw(pair, stream(seed, name, key)) for key, pair in getattr(group, name)}
 
-    return Surroundings(table("operation"), table("transformer"), table("grid"))
+    # The readings cannot be of a point beyond the transformer's high side.
+    transformer = table("transformer")
+    transformer["x_pu"] = max(transformer["x_pu"], unit.xt)
+    return Surroundings(table("operation"), transformer, table("grid"))
 
 
 def equivalent(unit: GeneratingUnit, drawn: Surroundings) -> Study:
@@ -61,7 +65,7 @@ def equivalent(unit: GeneratingUnit, drawn: Surroundings) -> Study:
     def bus(kind: BusKind, voltage: complex) -> Bus:
         return Bus(kind, vm_pu=abs(voltage), va_deg=math.degrees(cmath.phase(voltage)))
 
-    rest, mva = f"{unit.id}-grid", unit.parameters.mva
+    rest, mva = f"{unit.id}-grid", unit.entry.mva
     network = Network(
         base_mva=mva,
         frequency_hz=unit.frequency_hz,
@@ -87,4 +91,5 @@ def equivalent(unit: GeneratingUnit, drawn: Surroundings) -> Study:
         Role.MACHINE: Device("GENCLS", {"M": 2 * drawn.grid["h_s"], "D": _GRID_DAMPING}),
         Role.GOVERNOR: TYPICAL[Role.GOVERNOR],
     }
-    return Study(network, frozenset({rest}), {unit.id: unit.devices, rest: others})
+    own = {Role.MACHINE: machine_device(unit.entry), **unit.controls}
+    return Study(network, frozenset({rest}), {unit.id: own, rest: others})

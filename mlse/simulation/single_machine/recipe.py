@@ -1,41 +1,31 @@
 """A recipe of the kind ``single-machine``."""
 
-from typing import Literal, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+from pydantic import Field, create_model, field_validator, model_validator
 
 from mlse.core.channels import ID_PATTERN
-from mlse.core.settings import Settings
+from mlse.core.machines_file import MachineEntry
+from mlse.core.settings import Settings, resolve
 from mlse.simulation.inheritance import InheritingRecipe
 from mlse.simulation.ranges import NonNegativeRange, PositiveRange, Range
 from mlse.simulation.recipe import ALL, EventRanges, Factors, check_event_times
 from mlse.simulation.sensors import Sensors
-from mlse.simulation.splits import Count, FileName, SplitKeys
+from mlse.simulation.splits import Count, FileName, SplitKeys, overlay
 
 Control = Literal["auto", "typical", "none"]
+_OPTIONAL: dict[str, Any] = {
+    key: (field.rebuild_annotation() | None, None)
+    for key, field in MachineEntry.model_fields.items()
+}
+_EntryKeys: Any = create_model("_EntryKeys", __base__=Settings, **_OPTIONAL)
 
 
-class Datasheet(Settings):
-    """What the user gives of the machine. The keys are those of ``MachineParameters``."""
+class Datasheet(_EntryKeys):  # type: ignore[misc]
+    """What the user gives of the unit: any keys of a ``MachineEntry``, since files may add more."""
 
     id: str | None = Field(default=None, pattern=f"^{ID_PATTERN}$", coerce_numbers_to_str=True)
-    mva: PositiveFloat | None = None
-    h_s: PositiveFloat | None = None
-    d: NonNegativeFloat | None = None
-    ra: NonNegativeFloat | None = None
-    xl: NonNegativeFloat | None = None
-    xd: PositiveFloat | None = None
-    xq: PositiveFloat | None = None
-    xd1: PositiveFloat | None = None
-    xq1: PositiveFloat | None = None
-    xd2: PositiveFloat | None = None
-    xq2: PositiveFloat | None = None
-    td10_s: PositiveFloat | None = None
-    tq10_s: PositiveFloat | None = None
-    td20_s: PositiveFloat | None = None
-    tq20_s: PositiveFloat | None = None
-    s10: NonNegativeFloat | None = None
-    s12: NonNegativeFloat | None = None
 
     @field_validator("id")
     @classmethod
@@ -95,6 +85,8 @@ class UnitRecipe(_Conditions, InheritingRecipe):
 
     kind: Literal["single-machine"]
     machine: Datasheet = Datasheet()
+    machines: FileName | None = None
+    """A machines file. ``machine`` is laid over its entry."""
     dynamics: FileName | None = None
     unit: str | None = Field(default=None, coerce_numbers_to_str=True)
     """Whose records in ``dynamics``."""
@@ -107,7 +99,26 @@ class UnitRecipe(_Conditions, InheritingRecipe):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.unit is not None and self.dynamics is None:
+        if self.unit is not None and not (self.dynamics or self.machine.dynamics or self.machines):
             raise ValueError("'unit' picks records from a .dyr file. Name it in 'dynamics'.")
         check_event_times(self.resolved().splits)
         return self
+
+    def with_instruments(self, entry: MachineEntry, usual: Mapping[str, float]) -> Self:
+        """The same recipe, with what is known of the unit's instruments among its sensors.
+
+        ``usual`` gives way to the recipe's own keys. The entry's delay and noise give way only to
+        a split's, as the recipe's ``snr_db`` is for the channels that ``noise_pu`` leaves out.
+        """
+        sensors = overlay(resolve(Sensors, usual, f"{self.machines}"), self.sensors)
+        if entry.delay_s:
+            sensors = sensors.model_copy(update={"filter_delay_s": entry.delay_s})
+        if noise_pu := entry.noise_pu | (sensors.noise_pu or {}):
+            sensors = sensors.model_copy(update={"noise_pu": noise_pu})
+        splits = dict(self.splits)
+        for name, split in splits.items():
+            own = split.sensors
+            if noise_pu and "snr_db" in own.model_fields_set and own.noise_pu is None:
+                alone = own.model_copy(update={"noise_pu": {}})
+                splits[name] = split.model_copy(update={"sensors": alone})
+        return self.model_copy(update={"sensors": sensors, "splits": splits})

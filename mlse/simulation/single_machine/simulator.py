@@ -1,22 +1,30 @@
-"""One unit through transients, on a grid that is drawn anew for each scenario."""
+"""One unit through transients. It and its grid are drawn anew for each scenario."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from itertools import takewhile
 from typing import Any, Self
 
 import pandas as pd
 
+from mlse.core.machines_file import MachineEntry
 from mlse.simulation.cases import Case
 from mlse.simulation.draws import draw_scenario
 from mlse.simulation.engine.system import load_case
 from mlse.simulation.engine.transient import run_scenario
-from mlse.simulation.generators import check_noisy_channels, entries, facts, measured
+from mlse.simulation.generators import check_noisy_channels, entries, facts, stated
 from mlse.simulation.inventory import Inventory
 from mlse.simulation.plan import PlannedScenario, plan_scenarios
 from mlse.simulation.recipe import Group
 from mlse.simulation.scenario import DrawnScenario
+from mlse.simulation.seeds import derive_seed
+from mlse.simulation.sensors import Wiring, measure
 from mlse.simulation.single_machine.equivalent import Surroundings, draw_surroundings, equivalent
 from mlse.simulation.single_machine.recipe import UnitGroup, UnitRecipe
+from mlse.simulation.single_machine.uncertainty import draw_unit
 from mlse.simulation.single_machine.unit import GeneratingUnit
+from mlse.simulation.splits import scenario_count
+
+_INSTRUMENTS = {*Wiring._fields, "delay_s"}
 
 
 @dataclass(frozen=True)
@@ -29,35 +37,74 @@ class UnitSimulator:
     @classmethod
     def load(cls, recipe: UnitRecipe, source: str, unit: GeneratingUnit) -> Self:
         """Every draw has the same buses and lines, so any gives the inventory."""
-        study = equivalent(unit, _surroundings(recipe, plan_scenarios(recipe)[0]))
+        first = plan_scenarios(recipe)[0]
+        study = equivalent(unit, draw_surroundings(_group(recipe, first), first.seed, unit.entry))
         inventory = load_case(Case(source, ()), study).inventory
         check_noisy_channels(recipe, inventory, source)
         return cls(recipe, source, unit, inventory)
 
     def facts(self) -> dict[str, Any]:
-        return facts(self.recipe, self.inventory)
+        name, entry = self.unit.id, self.unit.entry
+        nominal = stated(entry) | entry.model_dump(include=_INSTRUMENTS, exclude_defaults=True)
+        card = facts(self.recipe, self.inventory) | {"machines": {name: nominal}}
+        if entry.knowledge().names:
+            card["known_machines"] = {name: entry.model_dump(mode="json", exclude_none=True)}
+        return card
 
     def describe(self, scenario: PlannedScenario) -> dict[str, dict[str, Any]]:
-        drawn = asdict(self._draw(scenario)) | asdict(_surroundings(self.recipe, scenario))
-        del drawn["dispatch"]
-        return entries(self.recipe, scenario, drawn)
+        drawn, entry, surroundings = self._draw(scenario)
+        values = asdict(drawn) | asdict(surroundings)
+        del values["dispatch"]
+        by_split = entries(self.recipe, scenario, values)
+        if entry.knowledge().names:
+            machine = entry.model_dump(include=_INSTRUMENTS) | entry.numbers()
+            for split, own in by_split.items():
+                delay = {"delay_s": self._delay_s(entry, split)} if entry.delay_s else {}
+                own["machines"] = {self.unit.id: machine | delay}
+        return by_split
 
     def tables(self, scenario: PlannedScenario) -> dict[str, pd.DataFrame]:
-        study = equivalent(self.unit, _surroundings(self.recipe, scenario))
-        case, drawn = Case(self.source, ()), self._draw(scenario)
-        trajectory = run_scenario(case, self.recipe.step_s, drawn, study)
-        return measured(self.recipe, self.inventory, scenario, trajectory)
+        drawn, entry, surroundings = self._draw(scenario)
+        unit = replace(self.unit, entry=entry)
+        trajectory = run_scenario(
+            Case(self.source, ()),
+            self.recipe.step_s,
+            replace(drawn, machines={}),
+            equivalent(unit, surroundings),
+        )
+        return {
+            split: measure(
+                trajectory,
+                {unit.id: entry.mva},
+                unit.frequency_hz,
+                self.recipe.splits[split].sensors.model_copy(
+                    update={"filter_delay_s": self._delay_s(entry, split)}
+                ),
+                scenario.sensor_seed(split),
+                Wiring(entry.xt, entry.rt, entry.ct_phase_deg, entry.vf_gain),
+            )
+            for split in scenario.splits
+        }
 
-    def _draw(self, scenario: PlannedScenario) -> DrawnScenario:
-        own = _group(self.recipe, scenario)
+    def _draw(self, scenario: PlannedScenario) -> tuple[DrawnScenario, MachineEntry, Surroundings]:
+        splits, split, own = self.recipe.splits, scenario.splits[0], _group(self.recipe, scenario)
         group = Group(duration_s=own.duration_s, parameters=own.parameters, events=own.events)
-        place = f"{self.source}: splits.{scenario.splits[0]}.groups.{scenario.group}"
-        return draw_scenario(group, self.inventory, scenario.seed, place)
+        place = f"{self.source}: splits.{split}.groups.{scenario.group}"
+        drawn = draw_scenario(group, self.inventory, scenario.seed, place)
+        earlier = takewhile(lambda name: name != scenario.group, splits[split].groups)
+        entry = draw_unit(
+            self.unit.entry,
+            drawn.machines.get(self.unit.id, {}),
+            derive_seed(self.recipe.seed, split, "unit"),
+            sum(scenario_count(splits, split, name) for name in earlier) + scenario.number - 1,
+        )
+        return drawn, entry, draw_surroundings(own, scenario.seed, entry)
+
+    def _delay_s(self, drawn: MachineEntry, split: str) -> float:
+        """The drawn one, unless the split has another than the unit's."""
+        delay_s = self.recipe.splits[split].sensors.filter_delay_s
+        return drawn.delay_s if delay_s == self.unit.entry.delay_s else delay_s
 
 
 def _group(recipe: UnitRecipe, scenario: PlannedScenario) -> UnitGroup:
     return recipe.splits[scenario.splits[0]].groups[scenario.group]
-
-
-def _surroundings(recipe: UnitRecipe, scenario: PlannedScenario) -> Surroundings:
-    return draw_surroundings(_group(recipe, scenario), scenario.seed)

@@ -27,8 +27,9 @@ def test_the_rotor_angle_is_within_a_tenth_of_a_degree_of_psses(name):
     group = Group(duration_s=times[-1], events=[trip])
     scenario = draw_scenario(group, load_case(case).inventory, 0, "")
     ours = run_scenario(case, 1 / 120, scenario).at(times)[:, 0, QUANTITIES.index("delta_deg")]
-    print(f"{name}: {np.abs(ours - theirs).max():.3f}° on a swing of {np.ptp(theirs):.1f}°")
-    assert np.abs(ours - theirs).max() < 0.1
+    error = np.abs(ours - theirs).max()
+    print(f"{name}: {error:.3f}° on a swing of {np.ptp(theirs):.1f}°")  # noqa: T201
+    assert error < 0.1
 
 
 def test_generated_code_is_kept_and_made_again_if_it_is_damaged(tmp_path, monkeypatch):
