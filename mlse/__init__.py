@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mlse.api.simulating import simulate
     from mlse.api.structuring import structure
     from mlse.api.training import train
+    from mlse.api.validating import validate
     from mlse.core.estimator import Estimator
     from mlse.core.results import Estimate
     from mlse.formats.cases import read_grid
@@ -35,6 +36,7 @@ __all__ = [
     "simulate",
     "structure",
     "train",
+    "validate",
     "write_table",
 ]
 
@@ -52,6 +54,7 @@ _HOMES = {
     "simulate": "mlse.api.simulating",
     "structure": "mlse.api.structuring",
     "train": "mlse.api.training",
+    "validate": "mlse.api.validating",
     "write_table": "mlse.formats.tables",
 }
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mlse.api.arguments import SettingsSource, read_settings
 from mlse.api.reading import open_table
-from mlse.core.errors import DatasetError, SettingsError
+from mlse.core.errors import DatasetError, SettingsError, TableError
 from mlse.core.machines_file import MachinesFile
 from mlse.core.settings import merge, resolve
 from mlse.core.tables import as_table
@@ -51,11 +51,14 @@ def named_tables(
     recordings: Recordings,
     channels: str | Path | None = None,
     reading: Mapping[str, Any] | None = None,
+    unread: dict[str, str] | None = None,
 ) -> dict[str, pd.DataFrame]:
     """Each recording as a checked table, with the reader's notes in ``attrs["notes"]``.
 
     A file goes by its name, with as many of its folders as tell it from the others. A DataFrame
     goes by its place in the list, as in ``table 2``. The map and ``reading`` apply to files.
+    Given ``unread``, a recording that cannot be read goes there with the cause, and is no error
+    unless none can be read.
     """
     given = _listed(recordings)
     if not isinstance(channels, str | PathLike | None):
@@ -66,18 +69,20 @@ def named_tables(
             "A channel map applies to files, and every recording is a DataFrame. Give the files' "
             "paths, or read them with mlse.read_table(path, channels)."
         )
-    names, tables = _file_names(paths), {}
+    names, tables = _file_names(paths), dict[str, pd.DataFrame]()
+    errors: dict[str, TableError] = {}
     for number, item in enumerate(given, 1):
-        if isinstance(item, Path):
-            found = open_table(item, None if channels is None else Path(channels), reading or {})
-            name, table, notes = names[item], found.table, found.notes
-        else:
-            name, notes = f"table {number}", item.attrs.get("notes", ())
-            with blaming(name):
-                table = as_table(item)
-                check_has_channels(table)
-        table.attrs = {"notes": tuple(notes)}
-        tables[f"{name} ({number})" if name in tables else name] = table
+        name = names[item] if isinstance(item, Path) else f"table {number}"
+        name += f" ({number})" if name in tables or name in errors else ""
+        try:
+            tables[name] = _table(item, name, channels, reading or {})
+        except TableError as error:
+            if unread is None:
+                raise
+            errors[name] = error
+            unread[name] = str(error).removeprefix(f"{item if isinstance(item, Path) else name}: ")
+    if not tables:
+        raise next(iter(errors.values()))
     return tables
 
 
@@ -91,6 +96,20 @@ def input_files(
     dynamics = (entry.dynamics for entry in machines.machines.values())
     given = (*_listed(recordings), settings, channels, *dynamics)
     return [Path(item).absolute() for item in given if isinstance(item, str | PathLike)]
+
+
+def _table(
+    item: Path | pd.DataFrame, name: str, channels: str | Path | None, reading: Mapping[str, Any]
+) -> pd.DataFrame:
+    if isinstance(item, Path):
+        found = open_table(item, None if channels is None else Path(channels), reading)
+        table, notes = found.table, found.notes
+    else:
+        with blaming(name):
+            table, notes = as_table(item), item.attrs.get("notes", ())
+            check_has_channels(table)
+    table.attrs = {"notes": tuple(notes)}
+    return table
 
 
 def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:

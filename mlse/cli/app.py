@@ -24,6 +24,7 @@ from mlse.cli import (
     simulate,
     stream,
     train,
+    validate,
 )
 from mlse.cli.streams import say, show
 
@@ -102,6 +103,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "estimate": estimate.estimate,
     "stream": stream.stream,
     "replay": replay.replay,
+    "validate": validate.validate,
     "modes": modes.modes,
     "observability": observability.observability,
     "inspect": inspect.inspect,

@@ -1,8 +1,8 @@
 """The zoomable plots of a page, packed so that the file stays small whatever the data's size."""
 
 import base64
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,9 +35,11 @@ class Panel:
     measured: Floats | None = None
     rejected: Sequence[int] = ()
     """The frames whose measurement the method dropped."""
+    baseline: Floats | None = None
+    """What a simpler method gives in the estimate's place."""
 
     def series(self) -> dict[str, Floats]:
-        names = ("estimate", "half_width", "truth", "measured")
+        names = ("estimate", "half_width", "truth", "measured", "baseline")
         return {name: values for name in names if (values := getattr(self, name)) is not None}
 
 
@@ -77,6 +79,8 @@ class Explorer:
     views: tuple[PackedView, ...]
     offered: int
     """How many views there were, kept or not."""
+    words: Mapping[str, str] = field(default_factory=dict)
+    """What to call a series or a status, where its own name would mislead."""
 
     @property
     def thinned(self) -> bool:

@@ -79,5 +79,6 @@ def _line_data(chart: LineChart) -> dict[str, Any]:
 def _explorer_data(explorer: Explorer) -> dict[str, Any]:
     return {
         "statuses": [status.label for status in Status],
+        "words": dict(explorer.words),
         "views": [view.content for view in explorer.views],
     }

@@ -11,7 +11,7 @@ import numpy as np
 from mlse.core.arrays import Floats
 from mlse.simulation.ambient.linear import Recursion, discretise
 from mlse.simulation.engine.linearisation import linearise
-from mlse.simulation.engine.plant import Plant
+from mlse.simulation.engine.plant import Driven
 from mlse.simulation.engine.residuals import Residuals
 
 _STRETCH = 384
@@ -20,7 +20,7 @@ _TOLERANCE = 1e-6
 _MOST_ITERATIONS = 30
 
 
-def integrate_near_rest(plant: Plant, loads: Floats, frame_s: float) -> Floats:
+def integrate_near_rest(plant: Driven, loads: Floats, frame_s: float) -> Floats:
     """(frames, outputs) for as many frames as this method can follow. The plant is left there.
 
     It stops before a stretch that strays too far, holds a state at a limit, or uses a block with a
@@ -40,7 +40,7 @@ def integrate_near_rest(plant: Plant, loads: Floats, frame_s: float) -> Floats:
 
 
 class _Integrator:
-    def __init__(self, plant: Plant, frame_s: float) -> None:
+    def __init__(self, plant: Driven, frame_s: float) -> None:
         self._plant = plant
         self._linear = linear = linearise(plant)
         self._residuals = Residuals(plant)

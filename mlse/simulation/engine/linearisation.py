@@ -9,7 +9,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from mlse.core.arrays import Floats
 from mlse.core.errors import SimulationError
-from mlse.simulation.engine.plant import Plant
+from mlse.simulation.engine.plant import Driven
 from mlse.simulation.engine.stepper import jacobian
 
 
@@ -33,7 +33,7 @@ class Linearisation:
     """The derivative of dx/dt by y."""
 
 
-def linearise(plant: Plant) -> Linearisation:
+def linearise(plant: Driven) -> Linearisation:
     dae = plant.system.dae
     whole = jacobian(plant.system).tocsr()
     whole.eliminate_zeros()
@@ -64,7 +64,7 @@ def linearise(plant: Plant) -> Linearisation:
     )
 
 
-def _by_loads(plant: Plant) -> Floats:
+def _by_loads(plant: Driven) -> Floats:
     """(equations, loads). The equations are linear in a load's size, so a difference is exact."""
     rest, residuals = plant.system.dae.xy.copy(), []
     for changes in (*np.eye(plant.load_count), np.zeros(plant.load_count)):

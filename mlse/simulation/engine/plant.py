@@ -1,6 +1,6 @@
 """A case at rest at an operating point, with loads to vary and outputs to read."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +22,23 @@ def synchronous_machines(loaded: LoadedCase) -> dict[str, Machine]:
         named = area is not None and str(area) != "nan"
         machines[name] = Machine(label(bus), float(model.Sn.v[row]), label(area) if named else "1")
     return machines
+
+
+class Driven(Protocol):
+    """A system with inputs that change over time, which the integrators call its loads."""
+
+    system: Any
+    load_count: int
+    speeds: Any
+    outputs: Any
+    units: Floats
+
+    def driven_values(self, model: Any, changes: Floats) -> dict[str, Floats]:
+        """Those of a model's parameters that the inputs (frames, inputs) set, (frames, devices)."""
+
+    def move_to(self, values: Floats, changes: Floats, time: float) -> None: ...
+
+    def observe(self) -> Floats: ...
 
 
 class Plant:
@@ -63,6 +80,9 @@ class Plant:
         factors = np.ones((*changes.shape[:-1], self.system.PQ.n))
         factors[..., self._rows] += changes[..., self._owners]
         return {name: factors * first for name, first in self._coefficients.items()}
+
+    def driven_values(self, model: Any, changes: Floats) -> dict[str, Floats]:
+        return self.load_coefficients(changes) if model is self.system.PQ else {}
 
     def set_loads(self, changes: Floats) -> None:
         for name, values in self.load_coefficients(changes).items():

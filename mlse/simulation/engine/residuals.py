@@ -14,7 +14,7 @@ from andes.core.discrete import AntiWindup, DeadBand, HardLimiter, LessThan, Lim
 from scipy import sparse
 
 from mlse.core.arrays import Floats
-from mlse.simulation.engine.plant import Plant
+from mlse.simulation.engine.plant import Driven
 
 _COMPARISONS = (Limiter, HardLimiter, DeadBand, LessThan)
 _OPERANDS = ("u", "lower", "upper", "bound")
@@ -24,7 +24,7 @@ _ROUNDING = 1e-9
 class Residuals:
     """Comparisons follow the variables. Switches with a memory stay as they are at rest."""
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Driven) -> None:
         self._plant = plant
         self._dae = dae = plant.system.dae
         models = plant.system.exist.pflow_tds.values()
@@ -77,8 +77,7 @@ class Residuals:
         inputs, calls = dict(model.get_inputs()), model.calls
         for name, variable in model.cache.all_vars.items():
             inputs[name] = values[:, self._places(variable)]
-        if model is self._plant.system.PQ:
-            inputs |= self._plant.load_coefficients(loads)
+        inputs |= self._plant.driven_values(model, loads)
         for name in model.services_var_seq:
             if callable(calls.s.get(name)):
                 inputs[name] = calls.s[name](*(inputs[arg] for arg in calls.s_args[name]))

@@ -72,7 +72,7 @@ def find_unit(recipe: UnitRecipe, folders: Mapping[str, Path], source: str) -> G
     records: list[DynamicRecord] = []
     if dynamics is not None:
         files.append(find_file(dynamics, folder, f"{source}: dynamics"))
-        records = _records(files[-1], None if unit is None else str(unit), source)
+        records = unit_records(files[-1], None if unit is None else str(unit), source)
     rotors = [record for record in records if is_rotor(record)]
     if rotors and recipe.dynamics is not None and recipe.machines is None:
         name = name or rotors[0].unit
@@ -126,7 +126,7 @@ def _controls(devices: Devices, recipe: UnitRecipe, name: str, notes: Notes) -> 
     return {role: devices[role] for role in Role if role in devices and role != Role.MACHINE}
 
 
-def _records(file: Path, unit: str | None, source: str) -> list[DynamicRecord]:
+def unit_records(file: Path, unit: str | None, source: str) -> list[DynamicRecord]:
     """One unit's. With none named, those with a detailed machine are the first to choose from."""
     records = [record for record in read_records(file) if record.model != "GENCLS"]
     units = list(dict.fromkeys(record.unit for record in records))

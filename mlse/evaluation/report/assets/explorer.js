@@ -1,7 +1,8 @@
 /** The explorer's legend and zoom. Only the chosen view is decoded and drawn. */
 
 function startExplorer(block) {
-  const { views, statuses } = dataOf(block);
+  const { views, statuses, words } = dataOf(block);
+  const called = (name) => words[name] ?? name;
   const selects = [...block.querySelectorAll("select")];
   const canvas = block.querySelector(".plot");
   let view;
@@ -13,6 +14,7 @@ function startExplorer(block) {
       [has("estimate"), "estimate", BLUE, 2],
       [has("low"), "95% interval", BAND, 12],
       [has("truth"), "truth", `repeating-linear-gradient(90deg, ${INK} 0 4px, #fff 4px 7px)`, 2],
+      [has("baseline"), "baseline", BASELINE, 2],
       [has("measured"), "measured", MEASURED, 2],
       [has("rejected"), "rejected", `radial-gradient(circle, ${REJECTED} 4px, #fff 5px)`, 12],
       [view.settled !== null, "start-up (may run off the scale)", START_UP, 12],
@@ -22,7 +24,7 @@ function startExplorer(block) {
       ...entries.filter(([shown]) => shown).map(([, name, background, height]) => {
         const [entry, swatch] = ["span", "i"].map((tag) => document.createElement(tag));
         Object.assign(swatch.style, { background, height: `${height}px` });
-        entry.append(swatch, name);
+        entry.append(swatch, called(name));
         return entry;
       }),
     );
@@ -40,7 +42,7 @@ function startExplorer(block) {
     const previous = view;
     const span = canvas.layout?.xaxis.range;
     view = chosen;
-    figure = buildFigure(view);
+    figure = buildFigure(view, called);
     describe();
     // Another element of the same recording is best compared over the same span of time.
     if (previous && startsWith(view, previous.keys.slice(0, -1))) {

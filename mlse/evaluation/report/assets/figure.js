@@ -2,6 +2,7 @@
 
 const BAND = "rgba(11, 99, 197, 0.2)";
 const MEASURED = "#00805e";
+const BASELINE = "#e69f00";
 const REJECTED = "#d01c1c";
 const EVENT = "#8a4fbf";
 const START_UP = "rgba(120, 130, 145, 0.14)";
@@ -15,17 +16,17 @@ function decode(text, Type) {
 }
 
 /** The plots of a view, in reading order. One with an error beside it starts a row. */
-function plotsOf(view) {
+function plotsOf(view, called) {
   const plots = [];
   for (const panel of view.panels) {
     const read = (name) => (name in panel ? decode(view.arrays[panel[name]], Float32Array) : null);
     const time = decode(view.arrays[panel.time], Float64Array);
-    const [estimate, half, truth] = ["estimate", "half_width", "truth"].map(read);
+    const [estimate, half, truth, baseline] = ["estimate", "half_width", "truth", "baseline"].map(read);
     const compared = estimate && truth;
     if (compared && plots.length % 2) plots.push(null);
     plots.push({
       title: `<b>${plain(panel.title)}</b>  ${plain(panel.unit)}`,
-      time, estimate, truth,
+      time, estimate, truth, baseline,
       measured: read("measured"),
       rejected: read("rejected"),
       rejectedTime: "rejected" in panel ? decode(view.arrays[panel.rejected_time], Float64Array) : null,
@@ -34,9 +35,10 @@ function plotsOf(view) {
     });
     if (compared) {
       plots.push({
-        title: `Error: estimate − truth  ${plain(panel.unit)}`,
+        title: `Error: ${called("estimate")} − ${called("truth")}  ${plain(panel.unit)}`,
         time,
         error: estimate.map((value, i) => value - truth[i]),
+        baseline: baseline && baseline.map((value, i) => value - truth[i]),
         low: half && half.map((value) => -value),
         high: half,
       });
@@ -78,7 +80,7 @@ function lineTrace(name, time, y, line) {
   return traces;
 }
 
-function tracesOf(plot) {
+function tracesOf(plot, called) {
   const traces = [];
   if (plot.low) {
     traces.push({
@@ -86,13 +88,14 @@ function tracesOf(plot) {
     });
   }
   const lines = {
+    baseline: { color: BASELINE, width: 1 },
     measured: { color: MEASURED, width: 1 },
     estimate: { color: BLUE, width: 1.6 },
     error: { color: BLUE, width: 1 },
     truth: { color: INK, width: 1.2, dash: "4px,3px" },
   };
   for (const [name, line] of Object.entries(lines)) {
-    if (plot[name]) traces.push(...lineTrace(name, plot.time, plot[name], line));
+    if (plot[name]) traces.push(...lineTrace(called(name), plot.time, plot[name], line));
   }
   if (plot.rejected) {
     traces.push({
@@ -131,8 +134,8 @@ function statusPaths(view) {
   return { paths: [...paths].sort(([a], [b]) => a - b), span: [edges[0], edges.at(-1)] };
 }
 
-function buildFigure(view) {
-  const plots = plotsOf(view);
+function buildFigure(view, called) {
+  const plots = plotsOf(view, called);
   const { paths, span } = statusPaths(view);
   const rows = Math.ceil(plots.length / 2);
   const columns = plots.length > 1 ? COLUMNS : [[0, 1]];
@@ -203,7 +206,7 @@ function buildFigure(view) {
       { range: fittedRange(plot, span, view.settled), zeroline: Boolean(plot.error), zerolinecolor: MUTED },
     );
     plot.yaxis = `yaxis${suffix}`;
-    traces.push(...tracesOf(plot).map((trace) => ({ ...trace, xaxis: `x${suffix}`, yaxis: `y${suffix}` })));
+    traces.push(...tracesOf(plot, called).map((trace) => ({ ...trace, xaxis: `x${suffix}`, yaxis: `y${suffix}` })));
     paths.filter(([code]) => code > 0).forEach((path) => shade(frame, path, 0.16));
     if (view.settled !== null) {
       layout.shapes.push({

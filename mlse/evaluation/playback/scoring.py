@@ -1,0 +1,121 @@
+"""Each playback's predictions side by side, as they are and in the band, and their scores."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlse.core.arrays import Booleans, Floats
+from mlse.evaluation.playback.band import BAND_HZ, in_band
+from mlse.evaluation.playback.regression import Moments, block_moments, features, fitted
+from mlse.evaluation.playback.trial import Played
+from mlse.simulation.playback.readings import noise_of
+
+COLUMNS = ("recording", "machine", "quantity", "band", "part", "method", "frames", "rmse", "r2")
+ALL, BAND = "all", "electromechanical"
+WHOLE, FIRST, SECOND = "whole", "first-half", "second-half"
+MEASURED, PLAYBACK, HELD = "measured", "playback", "constant"
+REGRESSION, FROM_OTHERS = "regression", "regression-on-others"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    played: Played
+    traces: dict[tuple[str, str], dict[str, Floats]]
+    """By quantity and band, then by method, with the measured one among them."""
+
+    def notes(self) -> tuple[str, ...]:
+        """The playback's own, and a warning where there is too little to predict."""
+        played, quiet = self.played, []
+        share = np.sqrt(2 * played.period_s * (BAND_HZ[1] - BAND_HZ[0]))
+        for quantity, measured in played.measured.items():
+            swing = self.traces[quantity, BAND][MEASURED]
+            if (known := np.isfinite(swing)).any():
+                floor = max(3 * share * noise_of(measured[known]), 1e-9)
+                quiet += [quantity] if swing[known].std() < floor else []
+        warning = (
+            f"In the band, {' and '.join(quiet)} hardly rose above the noise, so R² there says "
+            "little about the model."
+        )
+        return (*played.notes, warning) if quiet else played.notes
+
+
+def compare(playbacks: Sequence[Played]) -> list[Comparison]:
+    """The regression is fitted on each first half, and again on the unit's other recordings."""
+    wholes = [_whole_moments(played) if _peers(played, playbacks) else {} for played in playbacks]
+    comparisons = []
+    for played in playbacks:
+        others, inputs, traces = _peers(played, playbacks), features(played), {}
+        for quantity, measured in played.measured.items():
+            used, held = _used(played, quantity), played.held[quantity]
+            table = np.column_stack([inputs, measured - held])
+            first = used & ~played.second_half
+            both = np.column_stack([measured, played.simulated[quantity]])
+            for band, level in ((ALL, held), (BAND, 0 * held)):
+                pair = both if band == ALL else in_band(played, both, used)
+                own = {MEASURED: pair[:, 0], PLAYBACK: pair[:, 1], HELD: level}
+                design = inputs if band == ALL else in_band(played, inputs, used)
+                training = {
+                    # Filtered apart, so that nothing of the second half reaches the fit.
+                    REGRESSION: _moments(played, table, first, band),
+                    FROM_OTHERS: [m for at in others for m in wholes[at].get((quantity, band), ())],
+                }
+                for method, moments in training.items():
+                    if (coefficients := fitted(moments)) is not None:
+                        own[method] = level + design @ coefficients
+                traces[quantity, band] = own
+        comparisons.append(Comparison(played, traces))
+    return comparisons
+
+
+def scores(comparisons: Sequence[Comparison]) -> pd.DataFrame:
+    """R² is 1 − Σ(predicted − measured)² / Σ(measured − its mean)², over the part's frames."""
+    rows = [row for comparison in comparisons for row in _score_rows(comparison)]
+    return pd.DataFrame(rows, columns=list(COLUMNS))
+
+
+def _score_rows(comparison: Comparison) -> Iterator[tuple[object, ...]]:
+    played = comparison.played
+    parts = {WHOLE: played.scored, FIRST: ~played.second_half, SECOND: played.second_half}
+    for (quantity, band), traces in comparison.traces.items():
+        known = _used(played, quantity) & np.isfinite(traces[MEASURED])
+        for part, frames in parts.items():
+            if len(measured := traces[MEASURED][known & frames]) < 2:
+                continue
+            for method, predicted in traces.items():
+                if method == MEASURED or (method == REGRESSION and part != SECOND):
+                    continue
+                rmse = float(np.sqrt(np.mean((predicted[known & frames] - measured) ** 2)))
+                r2 = 1 - (rmse / measured.std()) ** 2 if measured.std() > 1e-9 else np.nan
+                keys = played.recording, played.machine, quantity, band, part, method
+                yield (*keys, len(measured), rmse, r2)
+
+
+def _used(played: Played, quantity: str) -> Booleans:
+    known = np.isfinite(played.measured[quantity] + played.simulated[quantity])
+    return played.scored & known
+
+
+def _peers(played: Played, playbacks: Sequence[Played]) -> list[int]:
+    """The same unit's other playbacks that are driven in the same way."""
+
+    def kind(one: Played) -> tuple[str, ...]:
+        return one.machine, one.drive, *one.inputs
+
+    return [
+        at for at, one in enumerate(playbacks) if one is not played and kind(one) == kind(played)
+    ]
+
+
+def _moments(played: Played, table: Floats, used: Booleans, band: str) -> list[Moments]:
+    return block_moments(table[used] if band == ALL else in_band(played, table, used))
+
+
+def _whole_moments(played: Played) -> dict[tuple[str, str], list[Moments]]:
+    inputs, moments = features(played), {}
+    for quantity, measured in played.measured.items():
+        table = np.column_stack([inputs, measured - played.held[quantity]])
+        for band in (ALL, BAND):
+            moments[quantity, band] = _moments(played, table, _used(played, quantity), band)
+    return moments

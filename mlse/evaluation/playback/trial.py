@@ -1,0 +1,118 @@
+"""One unit played back on one recording. This is the part that workers run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlse.core.arrays import Booleans, Floats, Integers
+from mlse.core.errors import SimulationError, TableError
+from mlse.core.machines_file import MachinesFile
+from mlse.evaluation.report.time_axis import time_axis
+from mlse.simulation.playback.drive import drive_of
+from mlse.simulation.playback.engine import play
+from mlse.simulation.playback.readings import unit_readings
+from mlse.simulation.playback.unit import PlayedUnit
+
+
+@dataclass(frozen=True)
+class Trial:
+    recording: str
+    machine: str
+    table: pd.DataFrame
+    unit: PlayedUnit
+
+
+@dataclass(frozen=True)
+class Failure:
+    recording: str | None
+    machine: str | None
+    """None stands for all."""
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{' in '.join(filter(None, (self.machine, self.recording)))}: {self.cause}"
+
+
+@dataclass(frozen=True)
+class Played:
+    """Arrays have the recording's frames, and are NaN where nothing was simulated."""
+
+    recording: str
+    machine: str
+    unit: PlayedUnit
+    drive: str
+    time: Floats
+    period_s: float
+    stretches: tuple[Integers, ...]
+    """The rows of each unbroken simulation."""
+    scored: Booleans
+    inputs: dict[str, Floats]
+    """What drove the unit, as changes from the start of each stretch."""
+    measured: dict[str, Floats]
+    simulated: dict[str, Floats]
+    held: dict[str, Floats]
+    """The readings at the start of each stretch."""
+    notes: tuple[str, ...]
+
+    @property
+    def second_half(self) -> Booleans:
+        return np.arange(len(self.time)) >= len(self.time) // 2
+
+
+def run_trial(machines: MachinesFile, trial: Trial) -> Played | Failure:
+    try:
+        return _played(machines, trial)
+    except TableError as error:
+        cause = str(error)
+    except SimulationError as error:
+        cause = f"{str(error).rstrip('.')}. {_advice(str(error))}".rstrip()
+    return Failure(trial.recording, trial.machine, cause)
+
+
+def _advice(cause: str) -> str:
+    if "synchronism" in cause or "converge" in cause:
+        return (
+            "The model cannot follow this recording. Check mva, xt and the controls' gains, and "
+            "that the angle has no false jump."
+        )
+    return "Check the unit's values and its controls' records." if "at rest" in cause else ""
+
+
+def _played(machines: MachinesFile, trial: Trial) -> Played:
+    time = time_axis(trial.table)[0]
+    readings = unit_readings(trial.table, time, trial.machine, machines)
+    unit = trial.unit.on_open_circuit() if readings.open_circuit else trial.unit
+    drive = drive_of(readings, unit.entry, unit.devices)
+
+    def empty(names: tuple[str, ...]) -> dict[str, Floats]:
+        return {name: np.full(len(time), np.nan) for name in names}
+
+    simulated, held = empty(drive.outputs), empty(drive.outputs)
+    inputs, scored = empty(tuple(drive.stretches[0].inputs)), np.zeros(len(time), np.bool_)
+    first_notes: list[str] = []
+    for stretch in drive.stretches:
+        rows = stretch.rows
+        outputs, notes = play(unit, readings, drive, stretch)
+        first_notes = first_notes or notes
+        scored[rows] = time[rows] >= stretch.settled_s
+        for name, values in stretch.inputs.items():
+            inputs[name][rows] = values
+        for quantity in drive.outputs:
+            simulated[quantity][rows] = outputs[quantity]
+            held[quantity][rows] = stretch.opening_mean(readings.measured[quantity][rows])
+    return Played(
+        trial.recording,
+        trial.machine,
+        unit,
+        drive.kind,
+        time,
+        readings.period_s,
+        tuple(stretch.rows for stretch in drive.stretches),
+        scored,
+        inputs,
+        {quantity: readings.measured[quantity] for quantity in drive.outputs},
+        simulated,
+        held,
+        (*drive.notes, *readings.notes, *first_notes),
+    )

@@ -1,0 +1,196 @@
+"""What drives a unit in playback: a voltage source, any field voltage and mechanical power that are
+played back, and the steady state from which it starts.
+
+    terminals ── rt + j xt ── readings ── j xe, where no angle is recorded ── source
+
+The source's angle is taken in a frame that turns at the starting frequency. The machine's equations
+do not depend on the speed itself, so this is a start at rest off the nominal frequency.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mlse.core.arrays import Floats, Integers
+from mlse.core.errors import TableError
+from mlse.core.machines_file import MachineEntry
+from mlse.simulation.playback.readings import SHORTEST_S, Readings, noise_of
+from mlse.simulation.psse.models import Role
+
+LONGEST_BRIDGE_S = 0.5
+START_UP_S = 3.0
+JUMP_PU = 0.02
+"""A change of the source's phasor from one frame to the next that is an event, and no swing."""
+_QUIET_S = (0.4, 2.0)
+_STILL_PU = 2e-3
+_SWING_S = 6.0
+_OPEN_PU = 1e6
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Frames with no long gap among them. Each stretch starts anew."""
+
+    rows: Integers
+    voltage: float
+    power: complex
+    """The steady state at the place of the readings."""
+    inputs: dict[str, Floats]
+    """Changes from that state at each row, in per unit and radians. The source has ``vm`` and
+    ``va``, and ``vf`` and ``pm`` are played back. What is absent is steady, or is simulated."""
+    levels: dict[str, float]
+    """The readings of ``vf`` and ``pm`` from which their changes count."""
+    settled_s: float
+    """Before this time the simulation is catching up with a swing that had begun."""
+    weights: Floats
+    """Of the first rows in the steady state."""
+
+    def opening_mean(self, values: Floats) -> float:
+        """The steady state of a signal at the rows. One that begins late gives its first value."""
+        opening, known = values[: len(self.weights)], np.isfinite(values)
+        if (early := known[: len(opening)]).any():
+            return float(np.average(opening[early], weights=self.weights[early]))
+        return float(values[known.argmax()])
+
+
+@dataclass(frozen=True)
+class Drive:
+    kind: str
+    """``angle``, ``frequency``, ``source`` or ``open-circuit``."""
+    source_pu: complex
+    """The impedance from the readings to the source."""
+    outputs: tuple[str, ...]
+    """The measured quantities that the simulation predicts."""
+    stretches: tuple[Stretch, ...]
+    notes: tuple[str, ...]
+
+
+def drive_of(readings: Readings, entry: MachineEntry, controls: Collection[Role]) -> Drive:
+    """Raises ``TableError`` if the recording holds nothing to drive the unit with."""
+    measured, time = readings.measured, readings.time
+    signals: dict[str, Floats] = {}
+    outputs: tuple[str, ...] = ("p_mw", "q_mvar")
+    notes, source_pu = list[str](), 0j
+    if readings.open_circuit:
+        if "vf_pu" not in measured:
+            raise TableError(
+                "P and Q are 0, so the unit is on open circuit, where only its field voltage can "
+                "drive it. Add vf_pu to the recording."
+            )
+        kind, source_pu, outputs, controls = "open-circuit", _OPEN_PU * 1j, ("vm_pu",), ()
+        notes.append("P and Q are 0, so the unit is on open circuit, and V is compared.")
+    elif readings.angle is None:
+        kind, source_pu, outputs = "source", 1j * entry.xe, (*outputs, "vm_pu")
+        current = np.conj(readings.power) / measured["vm_pu"]
+        signals["vm"] = np.abs(measured["vm_pu"] - source_pu * current)
+        notes.append(
+            f"Neither angle nor frequency is recorded. The unit is behind xe = {entry.xe:.3g} pu "
+            "on a source with a steady angle and the magnitude |V − j xe I|. Swings that come "
+            "from the grid's angle are missed, and the measured current is part of the drive."
+        )
+    else:
+        kind = "angle" if "va_deg" in measured else "frequency"
+        signals |= {"vm": measured["vm_pu"], "va": readings.angle}
+
+    if Role.EXCITER not in controls:
+        if "vf_pu" in measured:
+            # The simulation runs on the terminal readings' clock, which is delay_s late.
+            signals["vf"] = _at(time - entry.delay_s, time, measured["vf_pu"]) / entry.vf_gain
+        how = "the measured one's changes are played back" if "vf" in signals else "it is held"
+        notes.append(f"No exciter gives the field voltage, so {how}.")
+    if Role.GOVERNOR not in controls and not readings.open_circuit:
+        if "pm_mw" in measured:
+            signals["pm"] = _at(time - entry.delay_s, time, measured["pm_mw"]) / entry.mva
+        how = "the measured one's changes are played back" if "pm" in signals else "it is held"
+        notes.append(f"No governor gives the mechanical power, so {how}.")
+    field = ("ifd_pu",) if "vf" in signals else ("vf_pu", "ifd_pu")
+    outputs += tuple(quantity for quantity in field if quantity in measured)
+
+    stretches = tuple(_stretch(rows, readings, signals, source_pu) for rows in _runs(readings))
+    notes += _account(readings, stretches)
+    return Drive(kind, source_pu, outputs, stretches, tuple(notes))
+
+
+def _at(wanted: Floats, time: Floats, values: Floats) -> Floats:
+    known = np.isfinite(values)
+    return np.interp(wanted, time[known], values[known])
+
+
+def _runs(readings: Readings) -> list[Integers]:
+    rows = np.flatnonzero(readings.usable)
+    breaks = np.flatnonzero(np.diff(readings.time[rows]) > LONGEST_BRIDGE_S) + 1
+    runs = [
+        run
+        for start, stop in pairwise([0, *breaks, len(rows)])
+        if len(run := rows[start:stop]) > 4 and np.ptp(readings.time[run]) >= SHORTEST_S
+    ]
+    if not runs:
+        raise TableError(
+            f"it has no {SHORTEST_S:g} s of the unit's readings without a gap of over "
+            f"{LONGEST_BRIDGE_S:g} s."
+        )
+    return runs
+
+
+def _stretch(
+    rows: Integers, readings: Readings, signals: dict[str, Floats], source_pu: complex
+) -> Stretch:
+    time = readings.time[rows] - readings.time[rows[0]]
+    vm, power = readings.measured["vm_pu"][rows], readings.power[rows]
+    weights, at_rest = _opening(time, vm, power.real, power.imag)
+    opening = slice(len(weights))
+    voltage = float(np.average(vm[opening], weights=weights))
+    flow = 0j if readings.open_circuit else complex(np.average(power[opening], weights=weights))
+
+    inputs, levels = dict[str, Floats](), dict[str, float]()
+    for name, signal in signals.items():
+        own = signal[rows]
+        degree = 1 if name == "va" else 0
+        line = np.polyfit(time[opening], own[opening], degree, w=np.sqrt(weights))
+        inputs[name] = own - np.polyval(line, time)
+        if name == "va":
+            # The rotor starts from the first angles, which a drift that bends leaves off the line.
+            inputs[name] -= inputs[name][:3].mean()
+        levels |= {name: float(line[0])} if name in ("vf", "pm") else {}
+    start_up_s = 0.0 if at_rest else min(START_UP_S, time[-1] / 4)
+    settled_s = readings.time[rows[0]] + start_up_s
+    return Stretch(rows, voltage, flow, inputs, levels, settled_s, weights)
+
+
+def _opening(time: Floats, vm: Floats, *powers: Floats) -> tuple[Floats, bool]:
+    """The weights of the first frames in the steady state, and whether the unit is at rest in them.
+
+    An exciter multiplies an error in the starting voltage by its gain, so as many frames are
+    averaged as are quiet. A swing is averaged over a Hann window, which ends before any event.
+    """
+    moved = np.zeros(len(time), np.bool_)
+    for values in (vm, *powers):
+        noise = noise_of(values[time <= _QUIET_S[1]])
+        tolerance = max(6 * noise, 0.02 * float(np.ptp(values)), _STILL_PU)
+        moved |= np.abs(values - np.median(values[:3])) > tolerance
+    quiet = int(np.append(moved | (time > _QUIET_S[1]), True).argmax())
+    jumps = np.abs(np.diff(vm, prepend=vm[0])) > max(JUMP_PU, 8 * noise_of(vm))
+    event = int(np.append(jumps | (time > _SWING_S), True).argmax())
+    if quiet >= 2 and (time[quiet - 1] >= _QUIET_S[0] or event <= quiet + 2):
+        # A slow change has begun some frames before it shows.
+        return np.ones(max(2, int(0.8 * min(quiet, event)))), True
+    return np.hanning(max(event, 2) + 2)[1:-1], False
+
+
+def _account(readings: Readings, stretches: tuple[Stretch, ...]) -> list[str]:
+    notes, time = [], readings.time
+    intervals = np.concatenate([np.diff(time[stretch.rows]) for stretch in stretches])
+    if bridged := np.count_nonzero(intervals > 1.75 * readings.period_s):
+        notes.append(f"Gaps of up to {LONGEST_BRIDGE_S:g} s are bridged by a curve: {bridged:,}.")
+    if len(stretches) > 1:
+        notes.append(f"Longer gaps, after which the unit starts anew: {len(stretches) - 1:,}.")
+    if short := readings.usable.sum() - sum(len(stretch.rows) for stretch in stretches):
+        notes.append(f"Frames in pieces too short to play back: {short:,}.")
+    if any(stretch.settled_s > time[stretch.rows[0]] for stretch in stretches):
+        notes.append(
+            "The unit is not at rest at the start. It starts on the mean of the first seconds, "
+            f"and up to {START_UP_S:g} s are not scored."
+        )
+    return notes
