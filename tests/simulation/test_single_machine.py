@@ -7,6 +7,7 @@ import pytest
 import mlse
 from mlse.core.machines_file import MachineEntry
 from mlse.formats.builtin import locate
+from mlse.simulation.engine import stepper
 from mlse.simulation.kinds import prepare
 from mlse.simulation.plan import plan_scenarios
 
@@ -63,6 +64,22 @@ def test_a_unit_from_a_dyr_file_keeps_its_controls(tmp_path):
     assert [machine[key] for key in ("h_s", "xd2", "s12", "ra")] == [6.5, 0.28, 0.38, 0.002]
     assert "notes" not in card and len(card["case_sha256"]) == 1
     assert table["gen.2-1.vf_pu.true"].max() > 2 * table["gen.2-1.vf_pu.true"].iloc[0]
+
+
+def test_a_small_systems_own_evaluation_gives_what_andes_gives(tmp_path, monkeypatch):
+    fault = '{ kind = "fault", time_s = 0.01, bus = "high", duration_s = 0.05, trip_line = true }'
+    settings = {"dynamics": DYR, "unit": 1, "frequency_hz": 60, "machine.mva": 100}
+    is_small, tables = stepper.is_small, []
+
+    def choose(system):
+        assert is_small(system)
+        return small
+
+    monkeypatch.setattr(stepper, "is_small", choose)
+    for small in (False, True):
+        (tmp_path / str(small)).mkdir()
+        tables.append(simulated(tmp_path / str(small), fault, 0.15, **settings)[1].to_numpy())
+    assert tables[1] == pytest.approx(tables[0], abs=1e-6)
 
 
 def test_a_machines_file_gives_the_unit_its_controls_and_its_instruments(tmp_path):

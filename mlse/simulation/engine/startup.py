@@ -11,10 +11,22 @@ from andes.utils.paths import get_pycode_path
 
 from mlse.core.errors import OutputError
 
+_loaded: dict[str, Any] = {}
+"""ANDES's package of generated code, once a first system has brought it up to date."""
+
 
 def new_system(file: Path | None = None) -> Any:
     _generate_once()
-    return andes.System(file and str(file), default_config=True, no_output=True)
+    # For each system ANDES would import its code afresh, which takes as long as all the rest.
+    code = _loaded.get("pycode")
+    system = andes.System(
+        file and str(file), default_config=True, no_output=True, no_undill=code is not None
+    )
+    if code is not None:
+        system.codegen._expand_pycode(code)
+        system.with_calls = True
+    _loaded["pycode"] = sys.modules.get("pycode")
+    return system
 
 
 @cache

@@ -9,6 +9,7 @@ of zero gives a negative field voltage.
 import math
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from scipy.sparse.linalg import splu
 
 from mlse.core.arrays import Booleans, Floats
 from mlse.core.errors import SimulationError
+from mlse.simulation.engine.small import SmallSystem, is_small
 
 _TOLERANCE = 1e-7
 _MOST_ITERATIONS = 20
@@ -62,6 +64,8 @@ class Stepper:
         self._history: deque[tuple[float, Floats]] = deque(maxlen=3)
         self._factors: Any = None
         self._factored_for = (0.0, b"")
+        whole = partial(system.TDS.fg_update, system.exist.pflow_tds)
+        self._update = SmallSystem(system).update if is_small(system) else whole
         self._evaluate(0)
 
     def advance(self, time: float, prepare: Callable[[float], None], halvings: int = 0) -> None:
@@ -129,13 +133,13 @@ class Stepper:
 
     def _evaluate(self, iteration: int) -> Booleans:
         """Bring f and g up to date, and say which variables are held at a limit."""
-        tds, before = self._system.TDS, self._dae.x.copy()
-        tds.niter = iteration
-        tds.fg_update(self._system.exist.pflow_tds)
+        before = self._dae.x.copy()
+        self._system.TDS.niter = iteration
+        self._update()
         # ANDES applies limits after it has computed f from the unlimited states.
         if not np.array_equal(before, self._dae.x):
             self._system.vars_to_models()
-            tds.fg_update(self._system.exist.pflow_tds)
+            self._update()
         return self._held()
 
     def _held(self) -> Booleans:
