@@ -93,7 +93,11 @@ def test_a_tripped_machine_shows_its_bus_and_has_no_states(dataset):
     assert (after[["gen.8.p_mw.true", "gen.8.q_mvar.true"]] == 0).all().all()
     empty = {name.removeprefix("gen.8.") for name in after if after[name].isna().all()}
     states = ("delta_deg", "omega_pu", "e1q_pu", "e1d_pu", "e2d_pu", "e2q_pu", "pm_mw", "vf_pu")
-    assert empty == {"pm_mw", "vf_pu", *(f"{state}.true" for state in states)}
+    assert empty == {
+        "pm_mw",
+        "vf_pu",
+        *(f"{state}.true" for state in (*states, "load_angle_deg", "ifd_pu")),
+    }
 
 
 def test_workers_give_the_same_files_and_print_nothing(recipe, dataset, tmp_path, capfd):

@@ -22,7 +22,7 @@ _OPTIONAL: dict[str, Any] = {
 _EntryKeys: Any = create_model("_EntryKeys", __base__=Settings, **_OPTIONAL)
 
 
-class Datasheet(_EntryKeys):  # type: ignore[misc]
+class Datasheet(_EntryKeys):
     """What the user gives of the unit: any keys of a ``MachineEntry``, since files may add more."""
 
     id: str | None = Field(default=None, pattern=f"^{ID_PATTERN}$", coerce_numbers_to_str=True)
@@ -99,7 +99,8 @@ class UnitRecipe(_Conditions, InheritingRecipe):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.unit is not None and not (self.dynamics or self.machine.dynamics or self.machines):
+        has_file = self.dynamics or self.machines or "dynamics" in self.machine.model_fields_set
+        if self.unit is not None and not has_file:
             raise ValueError("'unit' picks records from a .dyr file. Name it in 'dynamics'.")
         check_event_times(self.resolved().splits)
         return self

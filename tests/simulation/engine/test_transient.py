@@ -159,6 +159,15 @@ def test_a_ramp_from_time_zero_is_linear_and_then_holds():
     assert power - power[0] == pytest.approx([0, 0.5, 1, 2, 2], rel=0.15)
 
 
+def test_a_voltage_step_moves_one_machines_field_and_a_second_adds_to_it():
+    step = {"kind": "voltage-step", "machine": 1}
+    steps = step | {"time_s": 0.01, "step_pu": 0.01}, step | {"time_s": 0.05, "step_pu": -0.02}
+    trajectory, _ = run(IEEE14, 0.15, *steps)
+    start, raised, lowered = course(trajectory, [0.0, 0.05, 0.15], "vf_pu")
+    assert lowered[0] < start[0] < raised[0] - 0.1
+    assert raised[1:] == pytest.approx(start[1:], abs=1e-3)
+
+
 def test_the_dispatch_sets_the_start():
     dispatch = {"load": 0.9, "each_generator": 0.5, "voltage_shift_pu": 0.01}
     trajectory, _ = run(IEEE14, 0.1, dispatch=dispatch)
