@@ -180,6 +180,15 @@ def test_a_swing_starts_on_its_mean_and_a_long_gap_starts_anew():
     assert "breaker opens at 18.00 s" in readings.notes[0]
 
 
+def test_a_jump_of_the_angle_is_played_back_only_if_the_power_answers():
+    later = np.arange(200) >= 100
+    drive = drive_from(steady(va_deg=10 + 10.0 * later))[1]
+    assert [np.ptp(stretch.inputs["va"]) for stretch in drive.stretches] == pytest.approx([0, 0])
+    assert "first at 2.00 s" in " ".join(drive.notes)
+    (stretch,) = drive_from(steady(va_deg=10 + 10.0 * later, p_mw=200 - 120 * later))[1].stretches
+    assert stretch.inputs["va"][-1] == pytest.approx(np.radians(10))
+
+
 def test_the_regression_learns_a_response_from_the_first_half_or_from_other_recordings():
     def played(name, seed, gain_later):
         vm = np.random.default_rng(seed).normal(size=1500)

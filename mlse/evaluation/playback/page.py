@@ -53,9 +53,9 @@ from mlse.simulation.playback.unit import PlayedUnit
 from mlse.simulation.psse.models import Role
 
 _LABELS = {
-    "p_mw": ("Active power P", "MW"),
-    "q_mvar": ("Reactive power Q", "Mvar"),
-    "vm_pu": ("Voltage V", "pu"),
+    "p_mw": ("P", "MW"),
+    "q_mvar": ("Q", "Mvar"),
+    "vm_pu": ("V", "pu"),
     "vf_pu": ("Field voltage", "pu"),
     "ifd_pu": ("Field current", "pu"),
 }
@@ -95,7 +95,7 @@ _SCORES_TEXT = (
     "worse one. The regression has no physics: it is a linear response to the playback's own "
     "inputs, fitted on the first half, or on the unit's other recordings. The constant holds the "
     "starting value. A high R² shows that the model fits this event, and not that each parameter "
-    "is right."
+    "is right. In a half with no event there is little to explain, so read its RMSE."
 )
 
 

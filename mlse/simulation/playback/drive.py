@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from mlse.core.arrays import Floats, Integers
+from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.errors import TableError
 from mlse.core.machines_file import MachineEntry
 from mlse.simulation.playback.readings import SHORTEST_S, Readings, noise_of
@@ -26,6 +27,7 @@ JUMP_PU = 0.02
 _QUIET_S = (0.4, 2.0)
 _STILL_PU = 2e-3
 _SWING_S = 6.0
+_FALSE_JUMP_RAD = 0.1
 _OPEN_PU = 1e6
 
 
@@ -120,7 +122,8 @@ def _at(wanted: Floats, time: Floats, values: Floats) -> Floats:
 
 def _runs(readings: Readings) -> list[Integers]:
     rows = np.flatnonzero(readings.usable)
-    breaks = np.flatnonzero(np.diff(readings.time[rows]) > LONGEST_BRIDGE_S) + 1
+    gaps = np.diff(readings.time[rows]) > LONGEST_BRIDGE_S
+    breaks = np.flatnonzero(gaps | _false_jumps(readings)) + 1
     runs = [
         run
         for start, stop in pairwise([0, *breaks, len(rows)])
@@ -132,6 +135,20 @@ def _runs(readings: Readings) -> list[Integers]:
             f"{LONGEST_BRIDGE_S:g} s."
         )
     return runs
+
+
+def _false_jumps(readings: Readings) -> Booleans:
+    """Where the angle jumps from one usable frame to the next and the power does not, as when a
+    PMU's clock is set right. A true jump moves P by about its size over X''d."""
+    usable = readings.usable
+    intervals, vm = np.diff(readings.time[usable]), readings.measured["vm_pu"][usable]
+    if readings.angle is None or readings.open_circuit:
+        return np.zeros(len(intervals), np.bool_)
+    rates = np.diff(readings.angle[usable]) / intervals
+    excess = np.abs(rates - median_filter(rates, 3, mode="mirror")) * intervals
+    unanswered = np.abs(np.diff(readings.power[usable])) < excess / 2
+    ordinary = (np.minimum(vm[:-1], vm[1:]) > 0.8) & (intervals <= LONGEST_BRIDGE_S)
+    return (excess > _FALSE_JUMP_RAD) & unanswered & ordinary
 
 
 def _stretch(
@@ -165,13 +182,14 @@ def _opening(time: Floats, vm: Floats, *powers: Floats) -> tuple[Floats, bool]:
     An exciter multiplies an error in the starting voltage by its gain, so as many frames are
     averaged as are quiet. A swing is averaged over a Hann window, which ends before any event.
     """
-    moved = np.zeros(len(time), np.bool_)
+    moved, jumps = np.zeros((2, len(time)), np.bool_)
     for values in (vm, *powers):
         noise = noise_of(values[time <= _QUIET_S[1]])
         tolerance = max(6 * noise, 0.02 * float(np.ptp(values)), _STILL_PU)
         moved |= np.abs(values - np.median(values[:3])) > tolerance
+        kink = max(JUMP_PU / 2, 20 * noise_of(values[time <= _SWING_S]))
+        jumps[2:] |= np.abs(np.diff(values, 2)) > kink
     quiet = int(np.append(moved | (time > _QUIET_S[1]), True).argmax())
-    jumps = np.abs(np.diff(vm, prepend=vm[0])) > max(JUMP_PU, 8 * noise_of(vm))
     event = int(np.append(jumps | (time > _SWING_S), True).argmax())
     if quiet >= 2 and (time[quiet - 1] >= _QUIET_S[0] or event <= quiet + 2):
         # A slow change has begun some frames before it shows.
@@ -184,8 +202,13 @@ def _account(readings: Readings, stretches: tuple[Stretch, ...]) -> list[str]:
     intervals = np.concatenate([np.diff(time[stretch.rows]) for stretch in stretches])
     if bridged := np.count_nonzero(intervals > 1.75 * readings.period_s):
         notes.append(f"Gaps of up to {LONGEST_BRIDGE_S:g} s are bridged by a curve: {bridged:,}.")
+    if len(jumps := time[readings.usable][1:][_false_jumps(readings)]):
+        notes.append(
+            f"The angle jumps with no answer from P or Q, first at {jumps[0]:.2f} s. Check the "
+            "PMU's clock."
+        )
     if len(stretches) > 1:
-        notes.append(f"Longer gaps, after which the unit starts anew: {len(stretches) - 1:,}.")
+        notes.append(f"Breaks after which the unit starts anew: {len(stretches) - 1:,}.")
     if short := readings.usable.sum() - sum(len(stretch.rows) for stretch in stretches):
         notes.append(f"Frames in pieces too short to play back: {short:,}.")
     if any(stretch.settled_s > time[stretch.rows[0]] for stretch in stretches):
