@@ -62,7 +62,7 @@ def play(
                     f"At the start the model needs a field voltage of {needed:.3g} pu, and "
                     f"{read:.3g} is read. Check vf_gain, and that vf is on the air-gap base."
                 )
-        steps, trajectory = _integrate(system, time, readings.period_s, stretch)
+        steps, trajectory = _integrate(system, time, readings.period_s, stretch, notes)
     return _as_read(steps, trajectory, time, unit.entry), notes
 
 
@@ -150,7 +150,7 @@ class _DrivenUnit:
 
 
 def _integrate(
-    system: Any, time: Floats, period_s: float, stretch: Stretch
+    system: Any, time: Floats, period_s: float, stretch: Stretch, notes: list[str]
 ) -> tuple[Floats, Floats]:
     """The steps' times, and at each the terminals' V, P and Q, then vf and the field current.
 
@@ -174,6 +174,11 @@ def _integrate(
         # An unstable model is no error here: its playback shows the growing swing.
         except SimulationError:
             unit.move_to(before, inputs[first], 0.0)
+            if first == 0:
+                notes.append(
+                    "On a fixed source the model is unstable, or cannot be linearised, so errors "
+                    "may grow. Check the stabiliser, and an exciter behind a negative xt."
+                )
         else:
             taken.extend(range(first + 1, first + len(fast)))
             outputs.extend(fast[1:])
