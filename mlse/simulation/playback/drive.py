@@ -148,7 +148,8 @@ def _false_jumps(readings: Readings) -> Booleans:
     excess = np.abs(rates - median_filter(rates, 3, mode="mirror")) * intervals
     unanswered = np.abs(np.diff(readings.power[usable])) < excess / 2
     ordinary = (np.minimum(vm[:-1], vm[1:]) > 0.8) & (intervals <= LONGEST_BRIDGE_S)
-    return (excess > _FALSE_JUMP_RAD) & unanswered & ordinary
+    jumps: Booleans = (excess > _FALSE_JUMP_RAD) & unanswered & ordinary
+    return jumps
 
 
 def _stretch(
