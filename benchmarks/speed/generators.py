@@ -23,11 +23,13 @@ from benchmarks.speed.machines import BASE, LONG, RATE, model_of, repeated, subj
 from benchmarks.speed.timing import Figure, Options, check_agreement, cpu_seconds
 from benchmarks.targets import Target
 from mlse.core.arrays import Floats
-from mlse.core.channels import gen_channels
+from mlse.core.channels import GEN_STATES, gen_channels
 from mlse.estimators.generators import dynamics as d
 from mlse.estimators.generators import fleet
 from mlse.estimators.generators.gp_ukf import GpUkf
 from mlse.estimators.generators.machine import MachineState
+from mlse.estimators.generators.memory import READINGS
+from mlse.estimators.generators.reporting import error_bars
 from mlse.estimators.generators.tracking import MEAN, VARIANCE, Frames
 from mlse.learning.generators.maps import fit_maps
 from mlse.learning.generators.recordings import read_machines
@@ -213,9 +215,9 @@ def _handover(
     machine: fleet.Machine, table: pd.DataFrame, first: int, end: int
 ) -> tuple[Any, Frames]:
     """Our belief before the row ``first``, and the frames from there on, in the filter's units."""
-    cells = table[list(gen_channels(machine.id, fleet.QUANTITIES))].to_numpy()[:end]
-    readings = np.ascontiguousarray(cells / fleet.reading_scale(machine.base_mva))
-    variances = np.tile(machine.reading_std**2, (end, 1))
+    cells = table[list(gen_channels(machine.id, fleet.QUANTITIES[:READINGS]))].to_numpy()[:end]
+    readings = np.ascontiguousarray(cells / fleet.reading_scale(machine.base_mva)[:READINGS])
+    variances = np.tile(machine.reading_std[:READINGS] ** 2, (end, 1))
     arrays: list[Any] = [readings, variances, np.zeros(end, np.int64)]
     state = machine.filter.advance(MachineState(), Frames(*(a[:first] for a in arrays)))[0]
     (belief,) = state.beliefs
@@ -226,9 +228,9 @@ def _stds_apart(
     machine: fleet.Machine, results: Floats, estimate: mlse.Estimate, first: int
 ) -> float:
     """The largest difference of a value or an error bar, in our error bars."""
-    own = [name for name in estimate.values if str(name).startswith(f"gen.{machine.id}.")]
-    rows = slice(first, first + len(results))
+    own = list(gen_channels(machine.id, GEN_STATES))
+    rows, scale = slice(first, first + len(results)), fleet.output_scale(machine.base_mva)
     values, std = estimate.values[own].to_numpy()[rows], estimate.std[own].to_numpy()[rows]
-    their_values = results[:, MEAN:VARIANCE] * fleet.STATE_SCALE + fleet.STATE_OFFSET
-    their_std = fleet.error_bars(results, machine.calibration) * fleet.STATE_SCALE
+    their_values = (results[:, MEAN:VARIANCE] * scale + fleet.OUTPUT_OFFSET)[:, : d.ESTIMATED]
+    their_std = (error_bars(results, machine.calibration[0]) * scale)[:, : d.ESTIMATED]
     return float((np.abs([their_values - values, their_std - std]) / std).max())

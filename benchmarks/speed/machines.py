@@ -16,6 +16,7 @@ from benchmarks.speed.timing import Options, check_agreement
 from mlse.core.channels import TIME, TRUE
 from mlse.estimators.generators import fleet, gp_ukf
 from mlse.estimators.generators.gp_ukf import GpUkf
+from mlse.estimators.generators.memory import READINGS
 from mlse.formats.dataset import Dataset
 
 RATE = 60
@@ -59,7 +60,7 @@ def subject(options: Options) -> Subject:
 
 def model_of(machines: Sequence[fleet.Machine]) -> GpUkf:
     """Through a model's record, which gives every machine its own arrays, as loading does."""
-    whole = fleet.Fleet(tuple(machines), RATE, needs_inputs=True)
+    whole = fleet.Fleet(tuple(machines), RATE)
     return gp_ukf.from_record(gp_ukf.to_record(whole))
 
 
@@ -70,7 +71,7 @@ def repeated(trained: Subject, count: int) -> tuple[GpUkf, pd.DataFrame]:
     for index in range(count):
         original = originals[index % len(originals)]
         machines.append(replace(original, id=f"G{index}"))
-        for quantity in fleet.QUANTITIES:
+        for quantity in fleet.QUANTITIES[:READINGS]:
             columns[f"gen.G{index}.{quantity}"] = table[f"gen.{original.id}.{quantity}"]
     model, wide = model_of(machines), pd.DataFrame(columns)
     found, own = model.estimate(wide).values.to_numpy(), trained.model.estimate(table).values

@@ -19,6 +19,7 @@ from benchmarks.speed.timing import DisagreementError, Figure, Options, check_ag
 from benchmarks.targets import Target
 from mlse.core.channels import TIME
 from mlse.estimators.generators.fleet import QUANTITIES
+from mlse.estimators.generators.memory import READINGS
 
 _MACHINES = 10
 _OUTAGE_S = 2.0
@@ -35,7 +36,7 @@ def live(options: Options) -> Iterator[Figure]:
             f"gen.{originals[index % len(originals)]}.{quantity}"
         ]
         for index, machine in enumerate(model.fleet.machines)
-        for quantity in QUANTITIES
+        for quantity in QUANTITIES[:READINGS]
     }
     table = pd.DataFrame({TIME: trained.table[TIME], **columns})
     half, resumed = len(table) // 2, len(table) // 2 + round(_OUTAGE_S * RATE)

@@ -1,5 +1,6 @@
 """Placing frames on a fixed rate."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,14 @@ _ROUNDING_S = 1.001e-3
 _JITTER = 0.03
 # If the frames begin with this many long intervals, that is another rate and not lost frames.
 _MOST_OPENING_SKIPS = 12
+# Stamps that jitter stay within half a period of their places. Equal intervals that add up to this
+# many periods more or less than they should are another rate.
+_MOST_DRIFT = 1.5
+# So are stamps that come too early for their places this often, among about this many.
+_MOST_EARLY, _EARLY_MEMORY = 4.0, 50
+# The places follow the mean of about this many stamps.
+_PHASE_MEMORY = 30
+_SEARCHED_ROWS = 1024
 
 
 class Clock(NamedTuple):
@@ -22,49 +31,113 @@ class Clock(NamedTuple):
     last_s: float = 0.0
     on_rate: bool = False
     """Whether any two have come one period apart."""
+    jittery: int = 0
+    """How many have come since the first that was off the rate. The rest is of those."""
+    late: float = 0.0
+    """How far the last came after its place, in periods like all that follows."""
+    interval: float = 0.0
+    drift: float = 0.0
+    """The sum of the errors of the last run of equal intervals."""
+    early: float = 0.0
+    """A fading count of those that came too early for any free place."""
 
 
 def frame_rate_of(seconds: Floats) -> float:
-    """Frames per second of rising times, which may have gaps and rounded stamps."""
+    """Frames per second of rising times, which may have gaps, and rounded or jittering stamps."""
     if len(seconds) < 2:
         raise TableError("One row is too few to show a frame rate.")
     intervals = np.diff(seconds)
     usual = np.quantile(intervals, 0.25, method="lower")
     rate = 1.0 / float(intervals[intervals < 1.5 * usual].mean())
+    doubt = max(2e-3, _ROUNDING_S / np.ptp(seconds))
+    if _jitters(intervals, rate):
+        rate, doubt = _rate_through_jitter(seconds), max(doubt, 1.0 / len(intervals))
     whole = round(rate)
-    return (
-        float(whole)
-        if abs(rate - whole) < max(2e-3, _ROUNDING_S / np.ptp(seconds)) * rate
-        else rate
-    )
+    return float(whole) if abs(rate - whole) < doubt * rate else rate
+
+
+def _tolerance(frame_rate: float) -> float:
+    """In periods, how far an interval between steady stamps may be from a whole number of them."""
+    return min(_ROUNDING_S * frame_rate + _JITTER, 0.3)
+
+
+def _jitters(intervals: Floats, frame_rate: float) -> bool:
+    periods = intervals * frame_rate
+    return bool(np.mean(np.abs(periods - np.rint(periods)) > _tolerance(frame_rate)) > 0.05)
+
+
+def _rate_through_jitter(seconds: Floats) -> float:
+    """The mean rate between gaps or, if there is one near it, the rate whose phase the stamps keep.
+
+    Jitter hides some lost frames from the first, and none from the second.
+    """
+    intervals = np.diff(seconds)
+    rate = 1.0 / float(intervals[intervals < 1.9 * np.median(intervals)].mean())
+    opening = seconds[:_SEARCHED_ROWS] - seconds[0]
+    rates = rate * np.linspace(0.97, 1.07, _SEARCHED_ROWS)
+    power = np.abs(np.exp(2j * np.pi * np.outer(rates, opening)).sum(axis=1)) ** 2 / len(opening)
+    return float(rates[power.argmax()]) if power.max() > 12.0 else rate
 
 
 def skipped_frames(clock: Clock, seconds: Floats, frame_rate: float) -> tuple[Clock, Integers]:
-    """How many frames are absent before each time. Times off the rate are an error."""
+    """How many frames are absent before each time. Times at another rate are an error."""
     intervals = np.diff(
         seconds, prepend=clock.last_s if clock.rows else seconds[0] - 1 / frame_rate
     )
-    frames = np.rint(intervals * frame_rate)
-    tolerance = min(_ROUNDING_S * frame_rate + _JITTER, 0.3)
+    periods = intervals * frame_rate
+    frames = np.rint(periods)
     # After a long outage the source may come back on another phase.
     on_time = (frames >= 1) & (
-        (np.abs(intervals * frame_rate - frames) <= tolerance) | (intervals > 1)
+        (np.abs(periods - frames) <= _tolerance(frame_rate)) | (intervals > 1)
     )
+    if clock.jittery or not on_time.all():
+        first = 0 if clock.jittery else int(on_time.argmin())
+        clock = _place(clock, periods[first:], frames[first:], frame_rate)
     rows = clock.rows + np.arange(len(seconds))
     on_rate = clock.on_rate | np.logical_or.accumulate((frames == 1) & (rows > 0))
-    faults = ~on_time | (~on_rate & (rows >= _MOST_OPENING_SKIPS))
+    faults = (frames == 0) | (~on_rate & (rows >= _MOST_OPENING_SKIPS))
     if faults.any():
         row = int(faults.argmax())
         raise TableError(f"Row {clock.rows + row + 1}: {_fault(intervals[row], frame_rate)}")
     skipped = np.minimum(frames - 1, 2.0**40).astype(np.int64)
-    return Clock(clock.rows + len(seconds), float(seconds[-1]), bool(on_rate[-1])), skipped
+    return clock._replace(
+        rows=clock.rows + len(seconds), last_s=float(seconds[-1]), on_rate=bool(on_rate[-1])
+    ), skipped
+
+
+def _place(clock: Clock, periods: Floats, frames: Floats, frame_rate: float) -> Clock:
+    """Put each stamp on the nearest free place of a grid that follows the stamps' mean phase.
+
+    Writes to ``frames`` how many places each is after the last, or 0 for one that cannot be placed.
+    """
+    count, late, last, drift, early = clock[3:]
+    tolerance = _tolerance(frame_rate)
+    for row, interval in enumerate(periods.tolist()):
+        if not 0.0 < interval < math.inf:
+            frames[row] = 0
+            break
+        error = interval - max(round(interval), 1)
+        steady = abs(error) > tolerance and abs(interval - last) <= 2.0 * tolerance
+        drift, last, count = drift + error if steady else 0.0, interval, count + 1
+        # While the phase is uncertain, a long interval is more likely jitter than a lost frame.
+        places = max(round(late + interval - 0.35 / math.sqrt(count)), 1)
+        late += interval - places
+        early *= 1.0 - 1.0 / _EARLY_MEMORY
+        if late < -0.75:
+            late, early = late + 1.0, early + 1.0
+        late *= 1.0 - 1.0 / min(count + 1, _PHASE_MEMORY)
+        if interval > frame_rate:
+            count, late = 1, 0.0
+        frames[row] = places if abs(drift) < _MOST_DRIFT and early < _MOST_EARLY else 0
+    return clock._replace(jittery=count, late=late, interval=last, drift=drift, early=early)
 
 
 def check_frame_rate(seconds: Floats, frame_rate: float) -> None:
     """Refuse a table whose frames come, on the whole, at another rate."""
     if len(seconds) > 3 and abs((found := frame_rate_of(seconds)) / frame_rate - 1.0) > 0.01:
         slack = 1.0 / found - 1.0 / frame_rate
-        if abs(slack) * (len(seconds) - 1) > 2.0 * _ROUNDING_S:
+        stray_s = 1.0 / found if _jitters(np.diff(seconds), found) else 0.0
+        if abs(slack) * (len(seconds) - 1) > 2.0 * _ROUNDING_S + stray_s:
             raise TableError(f"The table has {found:.4g} frames/s, {_remedy(frame_rate)}")
 
 

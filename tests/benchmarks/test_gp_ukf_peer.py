@@ -8,6 +8,7 @@ from benchmarks.peers.gp_ukf import FilterpyUkf
 from mlse.estimators.generators import ukf
 from mlse.estimators.generators.dynamics import NEXT, VM
 from mlse.estimators.generators.machine import MachineState
+from mlse.estimators.generators.memory import READINGS
 from mlse.estimators.generators.tracking import CHANGE, LOG_LIKELIHOOD, MEAN, VARIANCE, Frames
 from mlse.learning.generators.maps import fit_maps
 from mlse.learning.generators.recordings import read_machines
@@ -32,8 +33,8 @@ def before_a_fault(data, maps):
     first = 125 + np.diff(readings[125:160, 0]).argmin() - 1
     count = len(readings)
     arrays = (
-        np.array(readings, order="C"),
-        np.tile(data.reading_std**2, (count, 1)),
+        np.array(readings[:, :READINGS], order="C"),
+        np.tile(data.reading_std[:READINGS] ** 2, (count, 1)),
         np.zeros(count, np.int64),
     )
     state = maps.filter.advance(MachineState(), Frames(*(a[:first] for a in arrays)))[0]

@@ -1,8 +1,8 @@
-"""The sixth-order round-rotor (GENROU) equations, in the form that the filter runs.
+"""The sixth-order equations of the four rotors, in the form that the filter runs.
 
-With x = (E'q, E'd, ψkd, ψkq), the air-gap fluxes ψ''d and ψ''q and saturation factor S:
+With x = (E'q, E'd, ψkd, ψkq), the air-gap fluxes ψ''d and ψ''q and saturation factor S, GENROU is:
 
-    T'd0  dE'q/dt = vf − E'q − (xd − x'd)(γd1 Id + γd2 (E'q − ψkd)) − S ψ''d
+    T'd0  dE'q/dt = vf − ifd,   ifd = E'q + (xd − x'd)(γd1 Id + γd2 (E'q − ψkd)) + S ψ''d
     T'q0  dE'd/dt = −E'd − (xq − x'q)(γq2 (E'd − ψkq) − γq1 Iq) − S ψ''q (xq − xl) / (xd − xl)
     T''d0 dψkd/dt = E'q − ψkd − (x'd − xl) Id
     T''q0 dψkq/dt = E'd − ψkq + (x'q − xl) Iq
@@ -12,6 +12,10 @@ With x = (E'q, E'd, ψkd, ψkq), the air-gap fluxes ψ''d and ψ''q and saturati
 
 where γ1 = (x'' − xl) / (x' − xl) and γ2 = (x' − x'') / (x' − xl)² on each axis. But for S they are
 linear in the fluxes and currents, so one frame is solved exactly for currents that change evenly.
+
+S is quadratic in |ψ''|, or for GENROE and GENSAE a power of it. Salient poles have x'q = xq and
+E'd = 0. GENSAE's q damper gains − S ψkq (xq − xl) / (xd − xl). GENSAL saturates in the field
+winding alone, by S(E'q) E'q.
 """
 
 import numpy as np
@@ -26,22 +30,40 @@ from mlse.numerics.gp import linear_process
 _CONTROL_TREND_S = 0.2
 
 
-def genrou_dynamics(m: MachineParameters, frequency_hz: float, period_s: float) -> Dynamics:
+def flux_rates(m: MachineParameters) -> Floats:
+    """The fluxes' derivatives (4, 9), per unit of each flux, Id, Iq, vf, S ψ''d and S ψ''q."""
     gd1, gq1 = (m.xd2 - m.xl) / (m.xd1 - m.xl), (m.xq2 - m.xl) / (m.xq1 - m.xl)
     gd2, gq2 = (1 - gd1) / (m.xd1 - m.xl), (1 - gq1) / (m.xq1 - m.xl)
     d_span, q_span = m.xd - m.xd1, m.xq - m.xq1
-    # Columns: the four fluxes, Id, Iq, vf, S ψ''d, S ψ''q.
     rates = np.array(
         [
             [-1 - d_span * gd2, 0, d_span * gd2, 0, -d_span * gd1, 0, 1, -1, 0],
             [0, -1 - q_span * gq2, 0, q_span * gq2, 0, q_span * gq1, 0, 0, 0],
             [1, 0, -1, 0, m.xl - m.xd1, 0, 0, 0, 0],
-            [0, 1, 0, -1, 0, m.xq1 - m.xl, 0, 0, 0],
+            [0, not m.salient, 0, -1, 0, m.xq1 - m.xl, 0, 0, 0],
         ]
     )
-    rates[1, 8] = -(m.xq - m.xl) / (m.xd - m.xl)
-    rates /= np.array([[m.td10_s], [m.tq10_s], [m.td20_s], [m.tq20_s]])
-    own, held, ramped = _one_frame(rates * period_s)
+    share = (m.xq - m.xl) / (m.xd - m.xl)
+    if not m.salient:
+        rates[1, 8] = -share
+    elif gq1 < 1:
+        rates[3, 8] = -share / (1 - gq1)
+    # An E'd that is not there is tied to nothing, and any time constant brings it to zero.
+    tq10_s = m.tq20_s if m.salient else m.tq10_s
+    per_second: Floats = rates / np.array([[m.td10_s], [tq10_s], [m.td20_s], [m.tq20_s]])
+    return per_second
+
+
+def stator_slopes(m: MachineParameters) -> Floats:
+    """vd and vq (2, 6), per unit of each flux, Id and Iq."""
+    gd1, gq1 = (m.xd2 - m.xl) / (m.xd1 - m.xl), (m.xq2 - m.xl) / (m.xq1 - m.xl)
+    transient = 0 if m.salient else gq1
+    return np.array([[0, transient, 0, 1 - gq1, -m.ra, m.xq2], [gd1, 0, 1 - gd1, 0, -m.xd2, -m.ra]])
+
+
+def genrou_dynamics(m: MachineParameters, frequency_hz: float, period_s: float) -> Dynamics:
+    rates = flux_rates(m)
+    own, held, ramped = one_frame(rates * period_s)
     # The mean of a bending vf lies a twelfth of its second difference below its ends' mean.
     field = held[:, 2:3] * [1, -1 / 12]
     flux = np.hstack([own, held[:, :2], (ramped - held / 2)[:, :2], field])
@@ -49,21 +71,21 @@ def genrou_dynamics(m: MachineParameters, frequency_hz: float, period_s: float) 
     turn = 2 * np.pi * frequency_hz * period_s
     speed = period_s / (2 * m.h_s) * np.array([1, 0, 0, -m.ra, -m.d])
     angle = turn * (speed / 2 + period_s / (2 * m.h_s) * np.array([0, 0, 1 / 12, 0, 0]))
-    stator = [[0, gq1, 0, 1 - gq1, -m.ra, m.xq2], [gd1, 0, 1 - gd1, 0, -m.xd2, -m.ra]]
     trend = np.exp(-period_s / _CONTROL_TREND_S)
     return Dynamics(
         swing=linear_process(np.array([angle, speed])),
         governor=linear_process(np.array([[trend, 0]])),
         exciter=linear_process(np.array([[trend, 0]])),
         flux=linear_process(flux),
-        stator=linear_process(np.array(stator)),
-        saturation=_saturation(m.s10, m.s12),
+        stator=linear_process(stator_slopes(m)),
+        field=linear_process(-m.td10_s * rates[:1, :6]),
+        saturation=saturation_law(m),
         saturation_effect=np.ascontiguousarray(held[:, 3:]),
         radians_per_slip=turn,
     )
 
 
-def _one_frame(rates: Floats) -> tuple[Floats, Floats, Floats]:
+def one_frame(rates: Floats) -> tuple[Floats, Floats, Floats]:
     """For dx = [A B]·(x, u): the change of x per unit of x, of u held, and of u ramped from 0."""
     states, size = rates.shape
     inputs = size - states
@@ -74,10 +96,12 @@ def _one_frame(rates: Floats) -> tuple[Floats, Floats, Floats]:
     return flow[:, :states] - np.eye(states), flow[:, states:size], flow[:, size:]
 
 
-def _saturation(s10: float, s12: float) -> Floats:
-    """(A, B) such that B (ψ − A)² / ψ is ``s10`` at 1.0 pu and ``s12`` at 1.2 pu."""
-    if s10 == 0:
-        return np.zeros(2)
-    ratio = np.sqrt(s10 / (1.2 * s12))
+def saturation_law(m: MachineParameters) -> Floats:
+    """As ``saturation_factor`` takes it, so that S is ``s10`` at 1.0 pu and ``s12`` at 1.2 pu."""
+    if m.s10 == 0:
+        return np.zeros(4)
+    if m.model in ("GENROE", "GENSAE"):
+        return np.array([0.0, m.s10, np.log(m.s12 / m.s10) / np.log(1.2), 0.0])
+    ratio = np.sqrt(m.s10 / (1.2 * m.s12))
     start = (1.0 - 1.2 * ratio) / (1.0 - ratio)
-    return np.array([start, s10 / (1.0 - start) ** 2])
+    return np.array([start, m.s10 / (1.0 - start) ** 2, 0.0, m.salient])

@@ -1,20 +1,25 @@
 """``gp-ukf``: the filter on learned dynamics, and its place in a model file."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mlse.core.arrays import Floats, frozen
+from mlse.core.channels import GEN_STATES, gen_channels
+from mlse.core.errors import SettingsError, listing
 from mlse.core.estimator import ModelRecord
+from mlse.core.machines_file import MachineEntry
 from mlse.core.parts import InParts
 from mlse.core.results import Estimate
 from mlse.core.stored import stored_array, stored_number
 from mlse.estimators.generators import dynamics as d
 from mlse.estimators.generators.fleet import (
-    STATE_OFFSET,
+    METERED,
+    OUTPUT_OFFSET,
+    OUTPUTS,
     Fleet,
     FleetState,
     Machine,
@@ -23,10 +28,12 @@ from mlse.estimators.generators.machine import MachineFilter
 from mlse.estimators.generators.memory import READINGS
 from mlse.estimators.generators.tracking import RANGES
 from mlse.estimators.generators.ukf import Noise
-from mlse.numerics.gp import GaussianProcess
+from mlse.numerics.gp import GaussianProcess, linear_process
 
 METHOD = "gp-ukf"
-METHOD_VERSION = 1
+METHOD_VERSION = 2
+# Version 1 had no field map, no instruments, and bars for the six states alone.
+_FIRST_OUTPUTS = (*GEN_STATES, "load_angle_deg")
 
 
 @dataclass(frozen=True)
@@ -68,16 +75,7 @@ def to_record(fleet: Fleet) -> ModelRecord:
         inputs=fleet.inputs,
         outputs=fleet.outputs,
         frame_rate=fleet.frame_rate,
-        parameters={
-            "machines": [
-                {
-                    "id": machine.id,
-                    "base_mva": machine.base_mva,
-                    "radians_per_slip": machine.filter.dynamics.radians_per_slip,
-                }
-                for machine in fleet.machines
-            ]
-        },
+        parameters={"machines": [_described(machine) for machine in fleet.machines]},
         arrays=arrays,
         training_ranges=ranges,
     )
@@ -88,18 +86,61 @@ def from_record(record: ModelRecord) -> GpUkf:
     machines = tuple(
         _machine(record, entry, 1.0 / frame_rate) for entry in record.parameters["machines"]
     )
-    fleet = Fleet(machines, frame_rate, needs_inputs=True)
-    if not machines or (fleet.inputs, fleet.outputs) != (record.inputs, record.outputs):
+    fleet = Fleet(machines, frame_rate)
+    outputs = fleet.outputs
+    if record.method_version == 1:
+        outputs = tuple(c for machine in machines for c in gen_channels(machine.id, GEN_STATES))
+    if not machines or (fleet.inputs, outputs) != (record.inputs, record.outputs):
         raise ValueError("its channels are not its machines'")
     return GpUkf(record, fleet)
 
 
+def merged(records: Sequence[ModelRecord]) -> ModelRecord:
+    """One model of all the records' machines. Of their provenance it keeps what they share."""
+    first, machines = records[0], [m for r in records for m in from_record(r).fleet.machines]
+    if len(rates := {record.frame_rate for record in records}) > 1:
+        found = listing([f"{rate:g}" for rate in rates])
+        raise SettingsError(f"One model holds one frame rate, and these have {found} frames/s.")
+    if len({machine.id for machine in machines}) < len(machines):
+        raise SettingsError("Two of the models are of the same machine. Leave one out.")
+    provenance = {
+        key: value
+        for key, value in first.provenance.items()
+        if all(record.provenance.get(key) == value for record in records)
+    }
+    if cautions := dict.fromkeys(c for r in records if (c := r.provenance.get("cautions"))):
+        provenance["cautions"] = " ".join(cautions)
+    return replace(
+        to_record(Fleet(tuple(machines), stored_number(first.frame_rate, "frame_rate"))),
+        validation_scores={k: v for record in records for k, v in record.validation_scores.items()},
+        provenance=provenance,
+    )
+
+
+def _described(machine: Machine) -> dict[str, Any]:
+    described = {
+        "id": machine.id,
+        "base_mva": machine.base_mva,
+        "radians_per_slip": machine.filter.dynamics.radians_per_slip,
+        "outputs": list(machine.outputs),
+        "delay_s": machine.delay_s,
+        "needs_inputs": machine.needs_inputs,
+    }
+    if machine.entry is not None:
+        described["known"] = machine.entry.model_dump(mode="json", exclude_none=True)
+    return described
+
+
 def _machine(record: ModelRecord, entry: Mapping[str, Any], period_s: float) -> Machine:
+    first_version = record.method_version == 1
+
     def array(name: str, *shape: int, finite: bool = True) -> Floats:
         return stored_array(record.arrays, f"gen.{entry['id']}.{name}", *shape, finite=finite)
 
     def process(name: str) -> GaussianProcess:
         outputs, features = d.OUTPUTS[name], len(d.FEATURES[name])
+        if name == "field" and first_version:
+            return linear_process(np.zeros((outputs, features)))
         size = len(record.arrays[f"gen.{entry['id']}.{name}.whitener"])
         return GaussianProcess(
             slopes=array(f"{name}.slopes", outputs, features),
@@ -113,24 +154,41 @@ def _machine(record: ModelRecord, entry: Mapping[str, Any], period_s: float) -> 
 
     dynamics = d.Dynamics(
         **{name: process(name) for name in d.FEATURES},
-        saturation=np.zeros(2),
+        saturation=np.zeros(4),
         saturation_effect=np.zeros((4, 2)),
         radians_per_slip=stored_number(entry["radians_per_slip"], "radians_per_slip"),
+        step_up=0j,
+        grid_reactance=0.0,
     )
-    noise = Noise(array("quiet_noise", d.DRIVEN + 2), array("active_noise", d.DRIVEN + 2), period_s)
+    quiet, active = array("quiet_noise", d.DRIVEN + 2), array("active_noise", d.DRIVEN + 2)
+    noise = Noise(quiet, active, period_s, adaptive=not first_version)
+    own = MachineFilter(dynamics, noise, array("ranges", RANGES, 2, finite=False))
+    name, base_mva = str(entry["id"]), stored_number(entry["base_mva"], "base_mva")
+    if first_version:
+        reading_std = np.r_[array("reading_std", READINGS, finite=False), np.nan]
+        # The load angle takes the rotor angle's bar, and what is not reported takes any.
+        calibration = array("calibration", 4, d.ESTIMATED)[:, [*range(d.ESTIMATED), *[d.DELTA] * 4]]
+        calibration = np.array([calibration] * 2)
+        return Machine(
+            name, own, base_mva, reading_std, calibration, _FIRST_OUTPUTS, needs_inputs=True
+        )
     return Machine(
-        id=str(entry["id"]),
-        filter=MachineFilter(dynamics, noise, array("ranges", RANGES, 2, finite=False)),
-        base_mva=stored_number(entry["base_mva"], "base_mva"),
-        reading_std=array("reading_std", READINGS, finite=False),
-        calibration=array("calibration", 4, d.ESTIMATED),
+        id=name,
+        filter=own,
+        base_mva=base_mva,
+        reading_std=array("reading_std", METERED, finite=False),
+        calibration=array("calibration", 2, 4, d.REPORTED),
+        outputs=tuple(output for output in OUTPUTS if output in entry["outputs"]),
+        entry=MachineEntry.model_validate(entry["known"]) if "known" in entry else None,
+        delay_s=stored_number(entry["delay_s"], "delay_s", zero=True, most=1.0),
+        needs_inputs=bool(entry["needs_inputs"]),
     )
 
 
 def _training_ranges(machine: Machine) -> dict[str, tuple[float, float]]:
     """The ranges outside which a frame is ``out-of-range``, in the tables' units."""
     ranges = machine.filter.ranges.copy()
-    ranges[: d.ESTIMATED] += STATE_OFFSET[:, None]
+    ranges[: d.ESTIMATED] += OUTPUT_OFFSET[: d.ESTIMATED, None]
     ranges[d.DELTA] = np.degrees(ranges[d.DELTA])
     ranges[d.P :] *= machine.base_mva
     rows = {

@@ -1,25 +1,35 @@
 """One machine's filter through its life: waiting, starting, tracking, lost, starting again."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Floats, Integers
-from mlse.estimators.generators.dynamics import DELTA, ESTIMATED, NEXT, VA, Dynamics
+from mlse.estimators.generators.dynamics import (
+    DELTA,
+    ESTIMATED,
+    LOAD_ANGLE,
+    NEXT,
+    VA,
+    Dynamics,
+    angle_from_grid,
+)
 from mlse.estimators.generators.memory import MEMORY, no_current, noise_factor, plausible
+from mlse.estimators.generators.reasons import MISFIT, MISSING, NO_CURRENT, OUTSIDE, RESTART
 from mlse.estimators.generators.start import starting_guesses
 from mlse.estimators.generators.tracking import (
     CHANGE,
-    DEGRADED,
+    CONTROL_NOISE,
     LOG_LIKELIHOOD,
     MEAN,
-    OUT_OF_RANGE,
     RESULTS,
     VARIANCE,
     Frames,
     outside,
+    report,
     track,
 )
 from mlse.estimators.generators.ukf import Noise
@@ -30,6 +40,10 @@ _THIN_EVERY = 6
 _LEAST_WEIGHT = 1e-4
 # A guess's errors persist from frame to frame, so its likelihood overstates the evidence.
 _TEMPERING = 0.25
+# A guess is merged early if that changes no variance by more than the first share, and its own
+# are within the second of the likeliest guess's.
+_SAME, _MOST_EXCESS = 0.3, 8.0
+_UNREAD_ANGLE_STD = 0.005
 
 
 class Belief(NamedTuple):
@@ -59,7 +73,13 @@ class MachineFilter:
         """Filter the frames. Gives results (frames, RESULTS), NaN where lost, and flags."""
         count = len(frames.skipped)
         results, flags = np.full((count, RESULTS), np.nan), np.zeros(count, np.int64)
-        row = 0
+        return self.fill(state, frames, results, flags), results, flags
+
+    def fill(
+        self, state: MachineState, frames: Frames, results: Floats, flags: Integers
+    ) -> MachineState:
+        """As ``advance``, into results that are NaN and flags that are zero."""
+        row, count = 0, len(flags)
         while row < count:
             if not state.beliefs:
                 state = self._start(state, _rows(frames, row, row + 1), results[row:], flags[row:])
@@ -71,12 +91,12 @@ class MachineFilter:
             follow = self._follow_mixture if mixed else self._follow_one
             state, done = follow(state, part, results[row:end], flags[row:end])
             row += done
-        return state, results, flags
+        return state
 
     def _track(
         self, belief: Belief, frames: Frames, results: Floats, flags: Integers
     ) -> tuple[Belief, int]:
-        memory = belief.memory.copy()
+        memory = copied(belief.memory)
         mean, covariance, done = track(
             self.dynamics,
             self.noise,
@@ -124,6 +144,8 @@ class MachineFilter:
                 beliefs = tuple(
                     b for b, w in zip(beliefs, weights, strict=True) if w > _LEAST_WEIGHT
                 )
+                if self.noise.adaptive:
+                    beliefs = _without_repeats(beliefs, weights[weights > _LEAST_WEIGHT])
         return MachineState(beliefs, age), done
 
     def _start(
@@ -131,37 +153,54 @@ class MachineFilter:
     ) -> MachineState:
         """Start from a frame if it is whole, and write the first row of the results."""
         readings, variances = frame.readings[0], frame.variances[0]
+        if self.dynamics.grid_reactance:
+            readings, variances = readings.copy(), variances.copy()
+            readings[1] = angle_from_grid(self.dynamics.grid_reactance, *readings[[0, 2, 3]])
+            readings[1], variances[1] = np.nan_to_num(readings[1]), _UNREAD_ANGLE_STD**2
         usable = [plausible(channel, readings[channel]) for channel in range(NEXT)]
         flags[0] = sum(1 << c for c in range(NEXT) if not usable[c] and not np.isnan(readings[c]))
         idle = no_current(readings, variances)
-        if not all(usable) or (idle and state.past is not None and state.past["tripped"][0]):
+        if not all(usable):
+            flags[0] = flags[0] or MISSING
+            return state
+        if idle and state.past is not None and state.past["tripped"][0]:
+            flags[0] = NO_CURRENT
             return state
         memory = np.zeros(1, MEMORY)
         memory["level"], memory["reading"] = readings[2:NEXT], readings[:NEXT]
+        memory["voltage_level"], memory["controls"] = readings[0], np.nan
         if state.past is not None:
             memory["log_noise"] = memory["start_log_noise"] = state.past["log_noise"]
+            memory["control_noise"] = state.past["control_noise"]
         beliefs = []
         for weight, mean, covariance in starting_guesses(
             self.dynamics,
-            self.noise.period_s,
+            self.noise,
             readings[:NEXT],
             variances[:NEXT] * noise_factor(memory["log_noise"][0]),
         ):
             memory["log_likelihood"] = np.log(weight) / _TEMPERING
-            beliefs.append(Belief(mean, covariance, memory.copy()))
+            beliefs.append(Belief(mean, covariance, copied(memory)))
         if not beliefs:
+            flags[0] = MISFIT
             return state
         merged = _merge(
             beliefs, _weights(np.array([b.memory["log_likelihood"][0] for b in beliefs]))
         )
         results[0] = 0.0
-        results[0, MEAN:VARIANCE] = merged.mean[:ESTIMATED]
-        results[0, VARIANCE:CHANGE] = merged.covariance.diagonal()[:ESTIMATED]
-        if idle or state.past is not None:
-            flags[0] |= DEGRADED
-        if outside(self.ranges, beliefs[0].mean, 0.0):
-            flags[0] |= OUT_OF_RANGE
+        report(self.dynamics, merged.mean, merged.covariance, results[0])
+        results[0, CONTROL_NOISE:] = variances[NEXT:]
+        for belief in beliefs:
+            belief.memory["derived"] = results[0, MEAN + LOAD_ANGLE : MEAN + LOAD_ANGLE + 2]
+        flags[0] |= NO_CURRENT * idle | RESTART * (state.past is not None)
+        if outside(self.ranges, self.dynamics.step_up, beliefs[0].mean, 0.0):
+            flags[0] |= OUTSIDE
         return MachineState(tuple(beliefs))
+
+
+def copied(records: NDArray[np.void]) -> NDArray[np.void]:
+    """NumPy's own copy goes field by field, which takes as long as a fifth of a frame."""
+    return np.frombuffer(bytearray(records.tobytes()), records.dtype)
 
 
 def _rows(frames: Frames, start: int, end: int) -> Frames:
@@ -198,6 +237,22 @@ def _merge(beliefs: tuple[Belief, ...] | list[Belief], weights: Floats) -> Belie
     mean = weights @ means
     covariance = np.tensordot(weights, [belief.covariance for belief in beliefs], axes=1)
     return Belief(mean, covariance + (means - mean).T * weights @ (means - mean), best.memory)
+
+
+def _without_repeats(beliefs: tuple[Belief, ...], weights: Floats) -> tuple[Belief, ...]:
+    """Merge into the likeliest guess those that have come to say the same as it does."""
+    best = int(weights.argmax())
+    means = np.array([belief.mean[:ESTIMATED] for belief in beliefs])
+    variances = np.array([belief.covariance.diagonal()[:ESTIMATED] for belief in beliefs])
+    excess = ((means - means[best]) ** 2 + variances) / variances[best] - 1.0
+    same = (weights * np.abs(excess).max(axis=1) < _SAME * weights[best]) & (
+        excess.max(axis=1) < _MOST_EXCESS
+    )
+    if same.sum() == 1:
+        return beliefs
+    merged = _merge(list(compress(beliefs, same)), weights[same] / weights[same].sum())
+    merged.memory["log_likelihood"] += np.log(weights[same].sum() / weights[best]) / _TEMPERING
+    return (merged, *compress(beliefs, ~same))
 
 
 def _whole_turns(angles: Floats) -> Floats:

@@ -26,6 +26,7 @@ MEMORY = np.dtype(
         ("roughness", "f8", NEXT),  # the recent mean square of that change
         ("reading", "f8", NEXT),  # the last frame as it was read
         ("level", "f8", 2),  # the recent mean of P and Q
+        ("voltage_level", "f8"),
         ("activity", "f8"),
         ("log_noise", "f8"),  # evidence that the readings are noisier than stated
         ("start_log_noise", "f8"),
@@ -33,7 +34,11 @@ MEMORY = np.dtype(
         ("age", "i8"),  # frames since the start
         ("gap", "i8"),  # frames since the last whole, accepted one
         ("rejections", "i8"),  # frames in a row with a rejected reading
+        ("dropped", "i8"),  # a bit per reading that the last frame had rejected
         ("control_misses", "i8", 2),
+        ("controls", "f8", 4),  # the last two readings of Pm, then of vf
+        ("control_noise", "f8", 2),  # their variances, as their roughness shows them
+        ("derived", "f8", 2),  # the last load angle and field current
         ("idle", "i8"),  # frames in a row with no current
         ("idle_sum", "f8", 2),  # the sum of their P and Q
         ("repeats", "i8", NEXT),  # frames in a row in which a channel read exactly the same
@@ -83,6 +88,14 @@ def remember_activity(
     memory["level"][0] += fade * (p - memory["level"][0])
     memory["level"][1] += fade * (q - memory["level"][1])
     memory["activity"] = activity
+
+
+@compiled
+def voltage_activity(memory: np.void, vm: float, variance: float, period_s: float) -> float:
+    """The activity that a moving voltage stands for. At no load nothing else shows the AVR act."""
+    distance = vm - memory["voltage_level"]
+    memory["voltage_level"] += distance * (1.0 - math.exp(-period_s / _ACTIVITY_MEMORY_S))
+    return float(max(distance**2 - 9.0 * variance, 0.0) / _TYPICAL_REACTANCE**2)
 
 
 @compiled
@@ -145,13 +158,16 @@ def unseen_disturbance(
 
 
 @compiled
-def began_on_outlier(memory: np.void, steps: Floats, variances: Floats) -> bool:
-    """At the third frame: whether one channel alone jumped after the first, and then held."""
-    count = 0
+def began_on_outlier(memory: np.void, steps: Floats, variances: Floats, adaptive: bool) -> bool:
+    """At the third frame: whether one channel alone jumped after the first, and then held.
+
+    A bad current moves both P and Q, and if ``adaptive`` those count as one.
+    """
+    jumps = 0
     for channel in range(NEXT):
         held = steps[channel] ** 2 + 3.0 * variances[channel]
-        count += VM + channel != VA and memory["step"][channel] ** 2 > 25.0 * held
-    return count == 1
+        jumps |= (VM + channel != VA and memory["step"][channel] ** 2 > 25.0 * held) << channel
+    return jumps in (0b0001, 0b0100, 0b1000) or (adaptive and jumps == 0b1100)
 
 
 @compiled
@@ -189,7 +205,7 @@ def next_terminal(
     jump = growth * math.sqrt(min(surprise / size, 1.0)) if abrupt and size > 0.0 else 0.0
     p, q = value[2] if used[2] else mean[P], value[3] if used[3] else mean[Q]
     floor = 4.0 * (variances[2] + variances[3])
-    return Terminal(value, variance, jump, activity_at(memory, p, q, floor, period_s))
+    return Terminal(value, variance, jump, activity_at(memory, p, q, floor, period_s), 0.0)
 
 
 @compiled
@@ -205,13 +221,33 @@ def remember_step(memory: np.void, before: Floats, after: Floats, radians_per_sl
 
 
 @compiled
-def frozen(memory: np.void) -> bool:
-    """Whether a channel that changed in every frame has stopped, as rounding would not cause."""
-    fewest, most = _RESTLESS, 0
+def frozen(memory: np.void) -> int:
+    """A bit per channel that changed in every frame and has stopped, as rounding would not do."""
+    stalled = stopped = 0
     for channel in range(NEXT):
         repeats = memory["repeats"][channel] if memory["changes"][channel] == _RESTLESS else 0
-        fewest, most = min(fewest, repeats), max(most, repeats)
-    return bool(fewest > 1 or most >= _RESTLESS)
+        stalled |= (repeats > 1) << channel
+        stopped |= (repeats >= _RESTLESS) << channel
+    return stalled if stalled == (1 << NEXT) - 1 else stopped
+
+
+@compiled
+def control_variance(
+    memory: np.void, control: int, reading: float, stated: float, calm: bool
+) -> float:
+    """The variance of a reading of Pm or vf: as stated, unless the readings are far rougher.
+
+    A rectifier's ripple makes a real field voltage much noisier than a PMU's channels.
+    """
+    last = memory["controls"]
+    # White noise's second difference has six times its variance.
+    square = (reading - 2.0 * last[2 * control] + last[2 * control + 1]) ** 2 / 6.0
+    last[2 * control], last[2 * control + 1] = reading, last[2 * control]
+    shown = max(memory["control_noise"][control], stated)
+    if calm and not math.isnan(square):
+        shown += (min(square, 9.0 * shown) - shown) / 25.0
+        memory["control_noise"][control] = shown
+    return float(2.0 * shown if shown > 4.0 * stated else stated)
 
 
 @compiled

@@ -2,24 +2,21 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, PositiveFloat, StringConstraints
 
-from mlse.core.channels import ID_PATTERN
 from mlse.core.clock import frame_rate_of
 from mlse.core.errors import DatasetError, SettingsError
-from mlse.core.machines import MachineParameters
+from mlse.core.machines_file import MachineEntry, MachinesFile
 from mlse.core.parts import InParts, opening
 from mlse.core.results import Estimate
-from mlse.core.settings import Settings, merge
-from mlse.estimators.generators.dynamics import ESTIMATED, NEXT
-from mlse.estimators.generators.fleet import Fleet, FleetState, Machine
+from mlse.core.settings import merge
+from mlse.estimators.generators.dynamics import NEXT
+from mlse.estimators.generators.fleet import METERED, QUANTITIES, Fleet, FleetState, Machine
 from mlse.estimators.generators.genrou import genrou_dynamics
 from mlse.estimators.generators.machine import MachineFilter
-from mlse.estimators.generators.memory import READINGS
 from mlse.estimators.generators.tracking import RANGES
 from mlse.estimators.generators.ukf import noise_from_rates
 
@@ -28,18 +25,7 @@ _QUIET = np.array([1e-5, 3e-6, 1e-4, 1e-4, 1e-4, 1e-4, 1e-3, 1e-2, 3e-3, 3e-2, 1
 _ACTIVE = np.array([1e-3, 1e-3, 2e-3, 2e-3, 1e-2, 1e-2, 1e-2, 0.3, 2.0, 300.0, 1e-4, 1e-4])
 
 
-class ModelUkfSettings(Settings):
-    machines: dict[
-        Annotated[str, StringConstraints(pattern=f"^{ID_PATTERN}$")], MachineParameters
-    ] = Field(min_length=1)
-    frequency_hz: PositiveFloat
-    """The nominal frequency."""
-    inputs: Literal["auto", "terminal"] = "auto"
-    """``auto`` reads Pm and vf where a table has them."""
-    snr_db: float = Field(default=55.0, ge=10.0)
-    """The noise of a channel with no ``.std`` column."""
-    frame_rate: PositiveFloat | None = None
-    """``estimate`` takes it from the table if it is not given. ``step`` needs it."""
+ModelUkfSettings = MachinesFile
 
 
 @dataclass(frozen=True)
@@ -73,7 +59,10 @@ def build(settings: ModelUkfSettings) -> ModelUkf:
 def settings_from_card(
     card: Mapping[str, Any], scenario_card: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
-    """Plain settings from a ``dataset.toml``: nominal ones, or those of one scenario."""
+    """Plain settings from a ``dataset.toml``: nominal ones, or those of one scenario.
+
+    Either way the machines are exact.
+    """
     if "machines" not in card:
         raise DatasetError(
             "model-ukf needs the machines' parameters, and the dataset has none in a "
@@ -84,27 +73,30 @@ def settings_from_card(
     split = recipe.get("splits", {}).get(scenario.get("split"), {})
     sensors = merge(recipe.get("sensors", {}), split.get("sensors", {}))
     settings |= {key: sensors[key] for key in ("snr_db", "frame_rate") if key in sensors}
-    return merge(settings, {"machines": scenario.get("machines", {})})
+    exact = {"relative_std": 0}
+    machines = merge(card["machines"], scenario.get("machines", {}))
+    delay = {"delay_s": sensors["filter_delay_s"]} if sensors.get("filter_delay_s") else {}
+    return settings | {"machines": {name: delay | own | exact for name, own in machines.items()}}
 
 
 def _fleet(settings: ModelUkfSettings, frame_rate: float) -> Fleet:
-    period_s = 1.0 / frame_rate
-    noise = noise_from_rates(_QUIET, _ACTIVE, period_s)
-    reading_std = np.full(READINGS, 10 ** (-settings.snr_db / 20))
+    machines = settings.machines.items()
+    return Fleet(
+        tuple(_machine(settings, *pair, 1.0 / frame_rate) for pair in machines), frame_rate
+    )
+
+
+def _machine(
+    settings: ModelUkfSettings, name: str, entry: MachineEntry, period_s: float
+) -> Machine:
+    stated: dict[str, float] = {str(key): std for key, std in entry.noise_pu.items()}
+    usual = 10 ** (-settings.snr_db / 20)
+    reading_std = np.array([stated.get(q.partition("_")[0], usual) for q in QUANTITIES[:METERED]])
     if settings.inputs == "terminal":
         reading_std[NEXT:] = np.nan
-    anywhere = np.tile([-np.inf, np.inf], (RANGES, 1))
-    as_it_is = np.outer([1.0, 0.0, 0.0, 0.0], np.ones(ESTIMATED))
-    machines = tuple(
-        Machine(
-            id=name,
-            filter=MachineFilter(
-                genrou_dynamics(parameters, settings.frequency_hz, period_s), noise, anywhere
-            ),
-            base_mva=parameters.mva,
-            reading_std=reading_std,
-            calibration=as_it_is,
-        )
-        for name, parameters in settings.machines.items()
+    bare = MachineFilter(
+        genrou_dynamics(entry, settings.frequency_hz, period_s),
+        noise_from_rates(_QUIET, _ACTIVE, period_s),
+        np.tile([-np.inf, np.inf], (RANGES, 1)),
     )
-    return Fleet(machines, frame_rate, needs_inputs=False)
+    return Machine(name, bare, entry.mva, reading_std, entry=entry)

@@ -12,19 +12,23 @@ import numpy as np
 from mlse.core.arrays import Booleans, Floats
 from mlse.estimators.generators.dynamics import (
     DRIVEN,
+    LEAST_VOLTAGE,
     NEXT,
     PM,
     PM_BIAS,
     VM,
     Dynamics,
+    P,
+    Q,
     control_effect,
+    unread_angle_step,
 )
 from mlse.estimators.generators.memory import (
     jumped,
     next_terminal,
     plausible,
 )
-from mlse.estimators.generators.ukf import Noise, Update, predict, update, update_control
+from mlse.estimators.generators.ukf import Noise, Terminal, Update, predict, update, update_control
 from mlse.numerics.jit import compiled
 
 # A clean frame's misfit passes these about once in 3 million and once in 500 million frames.
@@ -38,6 +42,18 @@ class Attempt(NamedTuple):
     predicted_covariance: Floats
     activity: float
     update: Update
+
+
+@compiled
+def _with_unread_angle(dynamics: Dynamics, mean: Floats, terminal: Terminal) -> Terminal:
+    value, variance = terminal.value, terminal.variance
+    vm = max(mean[VM], LEAST_VOLTAGE) if math.isnan(value[0]) else value[0]
+    p = mean[P] if math.isnan(value[2]) else value[2]
+    q = mean[Q] if math.isnan(value[3]) else value[3]
+    step, spread = unread_angle_step(dynamics, mean, vm, p, q)
+    spread += (dynamics.stator.slopes[0, 5] / vm) ** 2 * (variance[2] + variance[3]) + variance[0]
+    variance[1] = min(spread, 0.01)
+    return Terminal(value, variance, terminal.jump, terminal.activity, step)
 
 
 @compiled
@@ -56,6 +72,8 @@ def _attempt(
     terminal = next_terminal(
         memory, mean, steps, variances, used, dynamics.radians_per_slip, noise.period_s, abrupt
     )
+    if dynamics.grid_reactance > 0.0:
+        terminal = _with_unread_angle(dynamics, mean, terminal)
     mean, covariance = predict(dynamics, noise, mean, covariance, terminal)
     result = update(dynamics, noise, mean, covariance, terminal.activity)
     return Attempt(mean, covariance, terminal.activity, result)
@@ -90,9 +108,9 @@ def screen(
         misfit = smooth.update.misfit
     if count == 0 or misfit <= GATE:
         return whole, whole.update, 0
-    if count > 1 and used[0] and used[1]:
+    if count > 1 and used[0] and (used[1] or dynamics.grid_reactance > 0.0):
         # An imperfect model still explains most of a real event's change of voltage.
-        voltage_step = steps[0] ** 2 + (steps[1] * mean[VM]) ** 2
+        voltage_step = steps[0] ** 2 + ((steps[1] * mean[VM]) ** 2 if used[1] else 0.0)
         if whole.update.gap_squared < 0.35 * voltage_step:
             return whole, whole.update, 0
     without = _attempt(dynamics, noise, mean, covariance, memory, steps, variances, kept, True)

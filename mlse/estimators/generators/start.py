@@ -28,7 +28,7 @@ from mlse.estimators.generators.dynamics import (
     mismatch,
     transition,
 )
-from mlse.estimators.generators.ukf import CONSTANT_STD
+from mlse.estimators.generators.ukf import Noise
 
 _FLUXES = [E1Q, E1D, E2D, E2Q]
 _UNKNOWN = [DELTA, *_FLUXES, PM, VF]
@@ -56,7 +56,7 @@ _GUESSES = (
 
 
 def starting_guesses(
-    dynamics: Dynamics, period_s: float, terminal: Floats, variances: Floats
+    dynamics: Dynamics, noise: Noise, terminal: Floats, variances: Floats
 ) -> Iterator[tuple[float, Floats, Floats]]:
     """Weight, mean and covariance of each guess; none if no equilibrium fits the terminal (4,)."""
     found = _equilibrium(dynamics, terminal)
@@ -66,10 +66,10 @@ def starting_guesses(
     sensitivity = np.eye(STATES)[:, _GIVEN]
     sensitivity[_UNKNOWN] = -_solve(jacobian[:, _UNKNOWN], jacobian[:, _GIVEN])
     at_rest = sensitivity * np.r_[_SLIP_STD**2, variances] @ sensitivity.T
-    at_rest[AGILITY:VM, AGILITY:VM] += np.diag(np.square(CONSTANT_STD))
+    at_rest[AGILITY:VM, AGILITY:VM] += np.diag(np.square(noise.constant_std))
 
     # The stator's equation holds in a swing too, so the fluxes make up for any other move.
-    unrest = _unrest(period_s)
+    unrest = _unrest(noise.period_s)
     stator = jacobian[-2:]
     flux_gain = np.zeros((STATES, 2))
     flux_gain[_FLUXES] = unrest[np.ix_(_FLUXES, _FLUXES)] @ stator[:, _FLUXES].T

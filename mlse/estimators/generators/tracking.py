@@ -11,16 +11,28 @@ from mlse.estimators.generators.dynamics import (
     AGILITY,
     DELTA,
     ESTIMATED,
+    FIELD_VOLTAGE,
+    LOAD_ANGLE,
     NEXT,
+    PM,
+    REPORTED,
+    SHAFT_POWER,
     STATES,
     VA,
+    VF,
+    VF_BIAS,
+    VM,
     Dynamics,
     P,
     Q,
+    angle_from_grid,
+    at_machine,
+    derived,
 )
 from mlse.estimators.generators.memory import (
     READINGS,
     began_on_outlier,
+    control_variance,
     frozen,
     noise_factor,
     plausible,
@@ -29,9 +41,11 @@ from mlse.estimators.generators.memory import (
     remember_step,
     terminal_steps,
     unseen_disturbance,
+    voltage_activity,
 )
+from mlse.estimators.generators.reasons import FROZEN, MISFIT, MISSING, NO_CURRENT, NOISY, OUTSIDE
 from mlse.estimators.generators.screening import GATE, read_controls, screen
-from mlse.estimators.generators.ukf import Noise, loosened, update
+from mlse.estimators.generators.ukf import Noise, loosened, update, update_angle
 from mlse.numerics.jit import compiled
 
 LONGEST_GAP_S = 1.0
@@ -43,15 +57,18 @@ _LONGEST_IDLE_S = 0.25
 _NOVELTY_LIMIT = 0.9
 # The inertia is learned only while the activity is this many times the variance of P.
 _TELLING_ACTIVITY = 100.0
+# The angle from the grid's source errs by about this much in calm data, and by this much per root
+# of activity. Its errors last for about this long.
+_SOURCE_STD, _SOURCE_ACTIVE_STD, _SOURCE_MEMORY_S = 0.002, 0.3, 0.1
 
-
-# A frame's flags. Below these two, a bit per rejected reading.
-DEGRADED, OUT_OF_RANGE = 1 << READINGS, 2 << READINGS
 _LOST = -1
-# Columns of the results: the states, their variances and their predicted changes, then the
-# log-likelihood of all frames so far.
-MEAN, VARIANCE, CHANGE, LOG_LIKELIHOOD = range(0, 4 * ESTIMATED, ESTIMATED)
-RESULTS = LOG_LIKELIHOOD + 1
+# Columns of the results: what is REPORTED, its variances and its changes over the frame. Then the
+# log-likelihood of all frames so far, the terminal, the activity, the offset of the vf meter, and
+# the variances that the readings of Pm and vf were given.
+MEAN, VARIANCE, CHANGE, LOG_LIKELIHOOD = range(0, 4 * REPORTED, REPORTED)
+TERMINAL = LOG_LIKELIHOOD + 1
+ACTIVITY, VF_OFFSET, CONTROL_NOISE = range(TERMINAL + NEXT, TERMINAL + NEXT + 3)
+RESULTS = CONTROL_NOISE + 2
 
 
 class Frames(NamedTuple):
@@ -64,12 +81,16 @@ class Frames(NamedTuple):
 
 
 @compiled
-def outside(ranges: Floats, mean: Floats, activity: float) -> bool:
+def outside(ranges: Floats, step_up: complex, mean: Floats, activity: float) -> bool:
     """Whether a state has left ``ranges`` (RANGES, 2), in which DELTA stands for the load angle.
 
     The last two rows are for P and Q held steady. A fault passes through far more than a machine
     was ever seen to rest at.
     """
+    voltage, power = at_machine(step_up, mean[VM], mean[P], mean[Q])
+    mean = mean.copy()
+    mean[VM], mean[P], mean[Q] = abs(voltage), power.real, power.imag
+    mean[VA] += math.atan2(voltage.imag, voltage.real)
     for axis in range(2 if activity < STEADY_ACTIVITY else 0):
         if not ranges[STATES + axis, 0] <= mean[P + axis] <= ranges[STATES + axis, 1]:
             return True
@@ -83,19 +104,39 @@ def outside(ranges: Floats, mean: Floats, activity: float) -> bool:
 
 
 @compiled
-def _lose_track(memory: np.void, whole: bool, dropped: int, period_s: float) -> bool:
+def report(dynamics: Dynamics, mean: Floats, covariance: Floats, results: Floats) -> None:
+    """Write a state into a row of results."""
+    for row in range(ESTIMATED):
+        results[MEAN + row], results[VARIANCE + row] = mean[row], covariance[row, row]
+    values, variances = derived(dynamics, mean, covariance)
+    for k in range(2):
+        results[MEAN + LOAD_ANGLE + k] = values[k]
+        results[VARIANCE + LOAD_ANGLE + k] = max(variances[k], 1e-14)
+    for output, row in ((FIELD_VOLTAGE, VF), (SHAFT_POWER, PM)):
+        results[MEAN + output], results[VARIANCE + output] = mean[row], covariance[row, row]
+    for channel in range(NEXT):
+        results[TERMINAL + channel] = mean[VM + channel]
+    results[VF_OFFSET] = mean[VF_BIAS]
+
+
+@compiled
+def _lose_track(memory: np.void, whole: bool, dropped: int, noise: Noise) -> bool:
     """Count this frame, and say whether a new start would now do better than carrying on."""
     # Outliers come singly. If several readings are off twice running, it is the state that is.
-    several = dropped & (dropped - 1) != 0
-    contradicted = several and memory["rejections"] > 0
+    # Different ones in each frame are two outliers, and the second is no frame to start from.
+    period_s, again = noise.period_s, dropped & memory["dropped"] if noise.adaptive else dropped
+    contradicted = again & (again - 1) != 0 and memory["rejections"] > 0
     # Over a long gap the state spreads too far for one Gaussian to take the next frame.
     adrift = whole and memory["gap"] * period_s > _LONGEST_BRIDGE_S
     memory["age"] += 1
     memory["gap"] = 0 if whole else memory["gap"] + 1
     if dropped or whole:
         memory["rejections"] = memory["rejections"] + 1 if dropped else 0
+        memory["dropped"] = dropped
     # A current that vanished with no matching change of voltage: the breaker opened.
     memory["tripped"] = memory["rejections"] > 1 and memory["idle"] > 1
+    if noise.adaptive and memory["idle"] >= min(memory["age"], _LONGEST_IDLE_S / period_s):
+        memory["tripped"] = False  # It had no current to lose.
     # If the readings keep disagreeing with a young state, its first frame was the outlier.
     patience = min(_LONGEST_REJECTION_S / period_s, memory["age"] / 2 + 1)
     # A start that trusted its first frame far too much is better done again.
@@ -129,7 +170,8 @@ def _frame(
     noisy = excess_noise > 1.0
     variances = stated_variances.copy()
     used = np.empty(NEXT, np.bool_)
-    flags = present = 0
+    angleless = dynamics.grid_reactance > 0.0
+    flags, present = 0, int(angleless)
     for channel in range(READINGS):
         variances[channel] *= excess_noise
         if channel < NEXT:
@@ -143,7 +185,11 @@ def _frame(
             used[channel] = False
         present = 0
     steps = terminal_steps(mean, readings, turn)
-    if memory["age"] == 1 and present == NEXT and began_on_outlier(memory, steps, variances):
+    if (
+        memory["age"] == 1
+        and present == NEXT
+        and began_on_outlier(memory, steps, variances, noise.adaptive)
+    ):
         return mean, covariance, _LOST
     bridged = memory["gap"] > memory["rejections"]
     attempt, first, dropped = screen(
@@ -165,20 +211,34 @@ def _frame(
     if off > 0.0:
         wider = loosened(attempt.predicted_covariance, turn, off)
         result = update(dynamics, noise, attempt.predicted, wider, attempt.activity)
-        flags |= DEGRADED
+        flags |= MISSING if bridged else MISFIT
+    for control in range(2 if noise.adaptive else 0):
+        channel, calm = NEXT + control, attempt.activity < STEADY_ACTIVITY
+        variances[channel] = control_variance(
+            memory, control, readings[channel], variances[channel], calm
+        )
     after, covariance, missed = read_controls(
         dynamics, result.mean, result.covariance, memory, readings, variances, attempt.activity
     )
+    if angleless and whole:
+        spread = _SOURCE_STD**2 + _SOURCE_ACTIVE_STD**2 * attempt.activity
+        angle = angle_from_grid(dynamics.grid_reactance, after[VM], after[P], after[Q])
+        after, covariance = update_angle(
+            after, covariance, angle, spread * _SOURCE_MEMORY_S / period_s
+        )
 
-    if attempt.activity < _TELLING_ACTIVITY * variances[2]:
+    if angleless or attempt.activity < _TELLING_ACTIVITY * variances[2]:
         # In calm data the power surplus is all noise, and would teach an ever larger inertia.
         # So the inertia's uncertainty counts, but nothing is learned of it (Schmidt, 1966).
         after[AGILITY] = attempt.predicted[AGILITY]
         covariance[AGILITY, AGILITY] = attempt.predicted_covariance[AGILITY, AGILITY]
     if whole:
         remember_step(memory, mean, after, turn)
-    remember_activity(memory, after[P], after[Q], attempt.activity, period_s)
-    if _lose_track(memory, whole, dropped, period_s):
+    activity = attempt.activity
+    if noise.adaptive:
+        activity = max(activity, voltage_activity(memory, after[VM], variances[0], period_s))
+    remember_activity(memory, after[P], after[Q], activity, period_s)
+    if _lose_track(memory, whole, dropped, noise):
         return mean, covariance, _LOST
 
     # Keep the angles in the turn that the readings use, wrapped or not.
@@ -186,19 +246,29 @@ def _frame(
     after[VA] += 2.0 * math.pi * turns
     after[DELTA] += 2.0 * math.pi * turns
     for row in range(ESTIMATED):
-        if not (math.isfinite(after[row]) and covariance[row, row] > 0.0):
+        if not (abs(after[row]) < math.inf and covariance[row, row] > 0.0):
             return mean, covariance, _LOST
-        results[MEAN + row] = after[row]
-        results[VARIANCE + row] = covariance[row, row]
         results[CHANGE + row] = attempt.predicted[row] - mean[row]
-    results[LOG_LIKELIHOOD] = memory["log_likelihood"]
+    report(dynamics, after, covariance, results)
+    for k in range(2):
+        results[CHANGE + LOAD_ANGLE + k] = results[MEAN + LOAD_ANGLE + k] - memory["derived"][k]
+        memory["derived"][k] = results[MEAN + LOAD_ANGLE + k]
+        results[CONTROL_NOISE + k] = variances[NEXT + k]
+    results[CHANGE + FIELD_VOLTAGE] = attempt.predicted[VF] - mean[VF]
+    results[CHANGE + SHAFT_POWER] = attempt.predicted[PM] - mean[PM]
+    results[LOG_LIKELIHOOD], results[ACTIVITY] = memory["log_likelihood"], attempt.activity
 
-    flags |= dropped | missed
-    idle = memory["idle"] * period_s > _LONGEST_IDLE_S
-    if flags or bridged or noisy or idle or frozen(memory) or not whole:
-        flags |= DEGRADED
-    if result.novelty > _NOVELTY_LIMIT or outside(ranges, after, attempt.activity):
-        flags |= OUT_OF_RANGE
+    flags |= dropped | missed | FROZEN * frozen(memory)
+    if bridged or (present < NEXT and not flags & (1 << NEXT) - 1):
+        flags |= MISSING
+    if noisy:
+        flags |= NOISY
+    if memory["idle"] * period_s > _LONGEST_IDLE_S:
+        flags |= NO_CURRENT
+    if result.novelty > _NOVELTY_LIMIT or outside(
+        ranges, dynamics.step_up, after, attempt.activity
+    ):
+        flags |= OUTSIDE
     return after, covariance, flags
 
 

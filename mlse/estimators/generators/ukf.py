@@ -10,6 +10,7 @@ from mlse.estimators.generators.dynamics import (
     AGILITY,
     DELTA,
     DRIVEN,
+    E1Q,
     ESTIMATED,
     NEXT,
     PM,
@@ -18,6 +19,7 @@ from mlse.estimators.generators.dynamics import (
     SLIP,
     STATES,
     VA,
+    VF_BIAS,
     VM,
     Dynamics,
     control_effect,
@@ -43,6 +45,13 @@ class Noise(NamedTuple):
     quiet: Floats
     active: Floats
     period_s: float
+    constant_std: tuple[float, float, float] = CONSTANT_STD
+    relative: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
+    """Each flux's further variance, per squared change that the dynamics predict for it."""
+    vf_drift: float = 0.0
+    """The variance of a step in the vf meter's offset, per unit of activity."""
+    adaptive: bool = True
+    """False in a model of version 1, which keeps the estimates that it always gave."""
 
 
 def noise_from_rates(quiet: Floats, active: Floats, period_s: float) -> Noise:
@@ -72,6 +81,8 @@ class Terminal(NamedTuple):
     jump: float
     """How much of the step came at one unknown instant, from 0 for a smooth step to 1."""
     activity: float
+    angle_step: float = 0.0
+    """What is added to an angle that is carried on."""
 
 
 @compiled
@@ -92,8 +103,9 @@ def predict(
     for channel in range(NEXT):
         row, value = VM + channel, terminal.value[channel]
         turn = dynamics.radians_per_slip if row == VA else 0.0
+        added = terminal.angle_step if row == VA else 0.0
         for i in range(points.shape[1]):
-            carried = points[row, i] + turn * points[SLIP, i]
+            carried = points[row, i] + turn * points[SLIP, i] + added
             points[row + NEXT, i] += carried if math.isnan(value) else value
         # Two spare points: the step comes at the very start of the frame, or at its very end.
         points[row, -2] = points[row + NEXT, 0] - turn * mean[SLIP]
@@ -113,6 +125,10 @@ def predict(
         covariance[row, row] += variance[row]
     for row in range(PM_STEP):
         covariance[row, row] += noise.quiet[row] + noise.active[row] * terminal.activity
+    for k in range(4):
+        change = moved[E1Q + k, 0] - points[E1Q + k, 0]
+        covariance[E1Q + k, E1Q + k] += noise.relative[k] * change**2
+    covariance[VF_BIAS, VF_BIAS] += noise.vf_drift * terminal.activity
     for control in range(2):
         step = PM_STEP + control
         added = noise.quiet[step] + noise.active[step] * terminal.activity
@@ -125,7 +141,7 @@ def predict(
     forgotten = noise.period_s / _CONSTANT_MEMORY_S
     for row in range(AGILITY, VM):
         mean[row] *= 1.0 - forgotten
-        lost = CONSTANT_STD[row - AGILITY] ** 2 - covariance[row, row]
+        lost = noise.constant_std[row - AGILITY] ** 2 - covariance[row, row]
         covariance[row, row] += 2.0 * forgotten * max(lost, 0.0)
     return mean, covariance
 
@@ -177,6 +193,19 @@ def update_control(
     innovation_covariance = np.empty((1, 1))
     innovation_covariance[0, 0] = cross[0, level] + cross[0, bias] + variance
     return kalman_update(mean, covariance, innovation, innovation_covariance, cross)
+
+
+@compiled
+def update_angle(
+    mean: Floats, covariance: Floats, angle: float, variance: float
+) -> tuple[Floats, Floats]:
+    """Condition on an estimate of VA."""
+    cross = np.empty((1, STATES))
+    for row in range(STATES):
+        cross[0, row] = covariance[VA, row]
+    innovation, innovation_covariance = np.empty(1), np.empty((1, 1))
+    innovation[0], innovation_covariance[0, 0] = angle - mean[VA], cross[0, VA] + variance
+    return kalman_update(mean, covariance, innovation, innovation_covariance, cross)[:2]
 
 
 @compiled

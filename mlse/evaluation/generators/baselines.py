@@ -10,6 +10,7 @@ from mlse.core.arrays import Floats
 from mlse.core.channels import GEN_INPUTS
 from mlse.core.estimator import Estimator, Model
 from mlse.core.machines import MachineParameters
+from mlse.core.machines_file import MachineEntry
 from mlse.core.settings import resolve
 from mlse.estimators.generators import model_ukf
 from mlse.evaluation.generators.recording import DELTA, FURTHER, Output, Track, Truth
@@ -89,7 +90,7 @@ def wrong_parameters(right: MachineParameters, seed: int) -> MachineParameters:
         factors = 1 + PARAMETER_ERROR * generator.choice([-1, 1], len(values))
         wrong = {name: float(values[name] * f) for name, f in zip(values, factors, strict=True)}
         if all(_keeps_order(values, wrong, pair) for pair in _ORDERED):
-            return MachineParameters(**wrong | {"mva": right.mva})
+            return MachineEntry(**wrong | {"mva": right.mva}, model=right.model)
 
 
 def _keeps_order(right: dict[str, float], wrong: dict[str, float], pair: tuple[str, str]) -> bool:

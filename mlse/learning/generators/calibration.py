@@ -5,21 +5,32 @@ from scipy import stats
 from scipy.optimize import minimize
 
 from mlse.core.arrays import Floats, Integers
-from mlse.estimators.generators.dynamics import ESTIMATED
+from mlse.estimators.generators.dynamics import DELTA, LOAD_ANGLE, REPORTED
+from mlse.estimators.generators.reporting import UNCALIBRATED
 from mlse.estimators.generators.tracking import CHANGE, VARIANCE
 from mlse.learning.generators.validation import Validation
 from mlse.metrics.intervals import Z_95
 
 
 def calibrate(validation: Validation) -> Floats:
-    """The (4, ESTIMATED) rows of ``error_bars`` with which 95% intervals hold 95% of errors."""
-    calibration = np.empty((4, ESTIMATED))
-    for state, errors in enumerate(validation.errors.T):
-        own = validation.results[:, VARIANCE + state]
-        terms = np.array([own, validation.results[:, CHANGE + state] ** 2, np.ones(len(own))])
+    """The (4, REPORTED) rows of ``error_bars`` with which 95% intervals hold 95% of errors.
+
+    A load angle with no truth takes the rotor angle's. Any other output with none, or with no
+    error, keeps the filter's own.
+    """
+    calibration = UNCALIBRATED.copy()
+    for state in range(REPORTED):
+        rows = np.isfinite(validation.errors[:, state])
+        errors, results = validation.errors[rows, state], validation.results[rows]
+        if len(errors) < 20 or np.median(np.abs(errors)) < 1e-12:
+            if state == LOAD_ANGLE:
+                calibration[:, state] = calibration[:, DELTA]
+            continue
+        own = results[:, VARIANCE + state]
+        terms = np.array([own, results[:, CHANGE + state] ** 2, np.ones(len(own))])
         factors = _likeliest_mix(terms, errors**2)
         scores = errors / np.sqrt(factors @ terms)
-        widening = _widening(scores, validation.scenario)
+        widening = _widening(scores, validation.scenario[rows])
         calibration[:3, state] = factors * widening**2
         calibration[3, state] = _most_taken(calibration[:3, state], terms, errors)
     return calibration

@@ -1,15 +1,19 @@
-"""Fitting one machine's five maps, their errors, and the range in which they hold."""
+"""Fitting one machine's six maps, their errors, and the range in which they hold."""
 
 from dataclasses import dataclass
+from itertools import islice, product
 
 import numpy as np
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.errors import DatasetError
 from mlse.estimators.generators import dynamics as d
+from mlse.estimators.generators.genrou import genrou_dynamics
 from mlse.estimators.generators.machine import MachineFilter
+from mlse.estimators.generators.start import starting_guesses
 from mlse.estimators.generators.tracking import STEADY_ACTIVITY
 from mlse.estimators.generators.ukf import least_noise
+from mlse.learning.generators.draws import as_nominal
 from mlse.learning.generators.recordings import MachineData
 from mlse.learning.generators.settings import GpUkfSettings
 from mlse.learning.generators.transitions import Transitions, transitions_of
@@ -33,6 +37,7 @@ NOISE_ROWS = {
     "stator": [d.DRIVEN, d.DRIVEN + 1],
 }
 _LEAST_ACTIVITY = 1e-2
+_LEAST_FIELD_ROWS = 100
 _RANGE_MARGIN = 0.3
 _SLIP_RANGE = 0.01
 
@@ -62,13 +67,31 @@ def fit_maps(
     turn = _radians_per_slip(data, pairs)
     swing = np.array([change[d.DELTA] - turn * points[d.SLIP], change[d.SLIP]])
     swing_features = d.swing_features(points)
+    before, after, field_current = as_nominal(data, pairs)
+    rests = _rests(data, turn)
     problems = {
         "swing": (swing_features, swing / _agility(swing_features, swing[1], scale, pairs)),
         "governor": (d.governor_features(points, moved), moved[[d.PM_STEP]]),
         "exciter": (d.exciter_features(points), moved[[d.VF_STEP]]),
-        "flux": (d.flux_features(points, moved), change[d.E1Q : d.ESTIMATED]),
-        "stator": d.stator_features(moved),
+        "flux": (d.flux_features(before, after), (after - before)[d.E1Q : d.ESTIMATED]),
+        "stator": d.stator_features(after),
     }
+
+    def fit_kernel(
+        features: Floats, targets: Floats, slopes: Floats, intercepts: Floats, in_kernel: Booleans
+    ) -> FittedProcess:
+        return fit_process(
+            features,
+            targets,
+            slopes,
+            intercepts,
+            in_kernel=in_kernel,
+            training_points=settings.training_points,
+            inducing_points=settings.inducing_points if settings.gp == "inducing" else None,
+            iterations=settings.iterations,
+            rng=rng,
+        )
+
     noise = least_noise(data.period_s)
     fitted: dict[str, FittedProcess] = {}
     exported: dict[str, GaussianProcess] = {}
@@ -84,38 +107,48 @@ def fit_maps(
             slopes[output, in_mean], intercepts[output] = robust_fit(
                 features[in_mean][:, sound], target[sound], scale[sound]
             )
+        if name == "flux":
+            # Salient poles have no E'd. A flux that never moves is drawn back to its value.
+            for k in np.flatnonzero(np.ptp(features[:4], axis=1) < 1e-9):
+                slopes[k, k], intercepts[k] = -0.5, 0.5 * features[k, 0]
         if name == "stator":
             _check_signs(data, slopes)
             sound = _sound(targets - slopes @ features - intercepts[:, None])
         rows = sound if name == "stator" else sound & ~pairs.abrupt
         process = linear_process(slopes, intercepts)
         if name in KERNEL_MAPS:
-            fitted[name] = fit_process(
-                features[:, rows],
-                targets[:, rows],
-                slopes,
-                intercepts,
-                in_kernel=np.array([feature not in _MEAN_ONLY for feature in names]),
-                training_points=settings.training_points,
-                inducing_points=settings.inducing_points if settings.gp == "inducing" else None,
-                iterations=settings.iterations,
-                rng=rng,
-            )
+            in_kernel = np.array([feature not in _MEAN_ONLY for feature in names])
+            seen = features[:, rows], targets[:, rows]
+            if name == "stator":
+                # Its kernel tells how far the data is, and no steady state of the recipe is far.
+                at_rest = d.stator_features(rests)
+                seen = np.hstack([seen[0], at_rest[0]]), np.hstack([seen[1], at_rest[1]])
+            fitted[name] = fit_kernel(*seen, slopes, intercepts, in_kernel)
             process = fitted[name].export()
         exported[name] = process
         errors = targets[:, rows] - _predict(process, features[:, rows])
         quiet, active = _error_model(errors, pairs.activity[rows])
         noise.quiet[NOISE_ROWS[name]] += quiet
         noise.active[NOISE_ROWS[name]] += active
+    rows = sound & np.isfinite(field_current)
+    exported["field"] = linear_process(np.zeros((1, len(d.FEATURES["field"]))))
+    if rows.sum() >= _LEAST_FIELD_ROWS:
+        features, targets = problems["stator"][0][:, rows], field_current[None, rows]
+        slope, intercept = robust_fit(features, targets[0], scale[rows])
+        everywhere = np.ones(len(features), dtype=bool)
+        fitted["field"] = fit_kernel(features, targets, slope[None], np.r_[intercept], everywhere)
+        exported["field"] = fitted["field"].export()
     dynamics = d.Dynamics(
         **exported,
-        saturation=np.zeros(2),
+        saturation=np.zeros(4),
         saturation_effect=np.zeros((4, 2)),
         radians_per_slip=turn,
+        step_up=0j,
+        grid_reactance=0.0,
     )
+    activity = pairs.activity[sound]
     return FittedMaps(
-        MachineFilter(dynamics, noise, _ranges(moved[:, sound], pairs.activity[sound], data)),
-        fitted,
+        MachineFilter(dynamics, noise, _ranges(moved[:, sound], activity, rests, data)), fitted
     )
 
 
@@ -215,9 +248,25 @@ def _error_model(errors: Floats, activity: Floats) -> tuple[Floats, Floats]:
     return quiet, active
 
 
-def _ranges(states: Floats, activity: Floats, data: MachineData) -> Floats:
+def _rests(data: MachineData, radians_per_slip: float) -> Floats:
+    """The states (STATES, n) of a known unit at rest, over the range in which it is to operate."""
+    if data.entry is None or data.operation is None:
+        return np.empty((d.STATES, 0))
+    frequency_hz = radians_per_slip / (2 * np.pi * data.period_s)
+    dynamics = genrou_dynamics(data.entry, frequency_hz, data.period_s)
+    noise, rests = least_noise(data.period_s), []
+    for vm, p, q in product(*np.linspace(*data.operation.T, 3).T):
+        guesses = starting_guesses(dynamics, noise, np.array([vm, 0.0, p, q]), np.zeros(d.NEXT))
+        rests += [mean for _, mean, _ in islice(guesses, 1)]
+    states = np.reshape(rests, (-1, d.STATES)).T.copy()
+    states[[d.P, d.Q]] *= data.entry.mva / data.base_mva
+    return states
+
+
+def _ranges(states: Floats, activity: Floats, rests: Floats, data: MachineData) -> Floats:
     """What training covered, with a margin, for each quantity that the machine's maps depend on."""
-    states = states.copy()
+    is_steady = np.r_[activity <= max(STEADY_ACTIVITY, np.median(activity)), [True] * len(rests.T)]
+    states = np.hstack([states, rests])
     states[d.DELTA] -= states[d.VA]
     low, high = states.min(axis=1), states.max(axis=1)
     margin = _RANGE_MARGIN * (high - low) + 0.02 + 4 * np.nanmax(data.reading_std[: d.NEXT])
@@ -225,7 +274,7 @@ def _ranges(states: Floats, activity: Floats, data: MachineData) -> Floats:
     rows = [d.DELTA, *NOISE_ROWS["flux"], d.VM, d.P, d.Q]
     ranges[rows] = np.column_stack([low - margin, high + margin])[rows]
     ranges[d.SLIP] = low[d.SLIP] - _SLIP_RANGE, high[d.SLIP] + _SLIP_RANGE
-    steady = states[[d.P, d.Q]][:, activity <= max(STEADY_ACTIVITY, np.median(activity))]
+    steady = states[[d.P, d.Q]][:, is_steady.astype(bool)]
     margin = _RANGE_MARGIN * np.ptp(steady, axis=1) + 0.05
     steady_ranges = np.column_stack([steady.min(axis=1) - margin, steady.max(axis=1) + margin])
     return np.vstack([ranges, steady_ranges])

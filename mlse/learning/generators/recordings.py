@@ -1,8 +1,9 @@
 """A dataset's tables as arrays per machine, in the filter's units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +12,20 @@ from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import GEN_STATES, GEN_TERMINAL, STD, TRUE, element_ids, gen_channels
 from mlse.core.clock import Clock, check_frame_rate, frame_rate_of, skipped_frames
 from mlse.core.errors import DatasetError, TableError, listing
+from mlse.core.machines_file import MachineEntry
+from mlse.core.settings import merge, resolve
 from mlse.core.tables import columns, elapsed, times
-from mlse.estimators.generators.dynamics import NEXT, SLIP
+from mlse.estimators.generators.dynamics import DELTA, ESTIMATED, NEXT, SLIP
 from mlse.estimators.generators.fleet import (
     LEAST_STD,
+    METERED,
+    OUTPUT_OFFSET,
     QUANTITIES,
-    STATE_OFFSET,
-    STATE_SCALE,
+    output_scale,
     reading_scale,
 )
-from mlse.estimators.generators.memory import MOST_VOLTAGE, READINGS
-from mlse.formats.dataset import TRAIN, VALIDATION, Dataset
+from mlse.estimators.generators.memory import MOST_VOLTAGE
+from mlse.formats.dataset import CARD, TRAIN, VALIDATION, Dataset
 from mlse.numerics.regression import robust_std
 
 _NOISELESS_STD, _ASSUMED_STD = 2e-5, 1e-3
@@ -34,10 +38,19 @@ class Recording:
     states: Floats
     """(frames, ESTIMATED): the truth."""
     readings: Floats
-    """(frames, READINGS)"""
+    """(frames, METERED)"""
     stated_std: Floats
     true_readings: Floats
     skipped: Integers
+    drawn: MachineEntry | None = None
+    """The unit that the scenario was simulated with, where that is a draw of an uncertain one."""
+
+    def truth(self) -> Floats:
+        """(frames, REPORTED). Where Pm, vf or ifd has no true value, its reading stands in."""
+        known = np.isfinite(self.true_readings).any(axis=0)
+        pm, vf, ifd = np.where(known, self.true_readings, self.readings)[:, NEXT:].T
+        load_angle = self.states[:, DELTA] - self.true_readings[:, 1]
+        return np.column_stack([self.states, load_angle, ifd, vf, pm])
 
 
 @dataclass(frozen=True)
@@ -47,17 +60,27 @@ class MachineData:
     base_mva: float
     """The scale of its powers, since tables give no rating: the largest that training saw."""
     reading_std: Floats
-    """(READINGS,); NaN for a channel that is not measured."""
+    """(METERED,); NaN for a channel that is not measured."""
     noise_assumed: bool
     """Whether the readings had no noise, so that some was added for validation."""
     train: tuple[Recording, ...]
     validation: tuple[Recording, ...]
+    entry: MachineEntry | None = None
+    """What the dataset's card knows of the unit and its instruments."""
+    delay_s: float | None = None
+    """Of the terminal's readings, if the card says."""
+    operation: Floats | None = None
+    """(3, 2): the ranges of V, P and Q that a known unit's recipe draws from, on its rating."""
 
 
 def read_machines(dataset: Dataset) -> list[MachineData]:
     """Every machine that has true states in the training split."""
     recordings: dict[str, dict[str, list[Recording]]] = {}
     first: tuple[Path, float] | None = None
+    known = {
+        machine: resolve(MachineEntry, values, f"{dataset.path / CARD}, known_machines.{machine}")
+        for machine, values in dataset.card.get("known_machines", {}).items()
+    }
     for split in (TRAIN, VALIDATION):
         for scenario in dataset.scenarios(split):
             table = scenario.read()
@@ -80,13 +103,15 @@ def read_machines(dataset: Dataset) -> list[MachineData]:
                     raise DatasetError(
                         f"{scenario.path}: training needs {listing(missing)}, which it lacks."
                     )
-                channels = gen_channels(machine, QUANTITIES)
+                channels = gen_channels(machine, QUANTITIES[:METERED])
                 recording = Recording(
-                    states=(columns(table, states) - STATE_OFFSET) / STATE_SCALE,
+                    states=(columns(table, states) - OUTPUT_OFFSET[:ESTIMATED])
+                    / output_scale(1.0)[:ESTIMATED],
                     readings=columns(table, channels),
                     stated_std=columns(table, tuple(c + STD for c in channels)),
                     true_readings=columns(table, tuple(c + TRUE for c in channels)),
                     skipped=skipped,
+                    drawn=_drawn(known.get(machine), scenario.card, machine),
                 )
                 _check_units(scenario.path, machine, recording)
                 recordings.setdefault(machine, {TRAIN: [], VALIDATION: []})[split].append(recording)
@@ -101,10 +126,29 @@ def read_machines(dataset: Dataset) -> list[MachineData]:
             f"{dataset.path / VALIDATION}: no table has the true states of machine "
             f"{listing(unseen)}, so its error bars cannot be calibrated."
         )
-    return [
-        _scaled(machine, 1.0 / first[1], splits[TRAIN], splits[VALIDATION])
-        for machine, splits in trained.items()
-    ]
+    recipe = dataset.card.get("recipe", {})
+    own_sensors = recipe.get("splits", {}).get(VALIDATION, {}).get("sensors", {})
+    delay_s = merge(recipe.get("sensors", {}), own_sensors).get("filter_delay_s")
+    ranges = [recipe.get("operation", {}).get(key) for key in ("vm_pu", "p_pu", "q_pu")]
+    operation = None if None in ranges else np.array([np.broadcast_to(r, 2) for r in ranges])
+    machines = []
+    for machine, splits in trained.items():
+        entry = known.get(machine)
+        if entry is not None and delay_s and not entry.delay_s:
+            entry = entry.model_copy(update={"delay_s": delay_s})
+        faithful = entry is None and not delay_s
+        data = _scaled(machine, 1.0 / first[1], splits[TRAIN], splits[VALIDATION], faithful)
+        machines.append(replace(data, entry=entry, delay_s=delay_s, operation=operation))
+    return machines
+
+
+def _drawn(
+    known: MachineEntry | None, card: Mapping[str, Any], machine: str
+) -> MachineEntry | None:
+    if known is None:
+        return None
+    values = known.model_dump(exclude_none=True) | card.get("machines", {}).get(machine, {})
+    return resolve(MachineEntry, values, f"{CARD}, a scenario's machines.{machine}")
 
 
 def _check_units(path: Path, machine: str, recording: Recording) -> None:
@@ -117,8 +161,13 @@ def _check_units(path: Path, machine: str, recording: Recording) -> None:
 
 
 def _scaled(
-    machine: str, period_s: float, train: Sequence[Recording], validation: Sequence[Recording]
+    machine: str,
+    period_s: float,
+    train: Sequence[Recording],
+    validation: Sequence[Recording],
+    faithful: bool,
 ) -> MachineData:
+    """``faithful`` readings differ from the true ones by noise alone."""
     readings = np.vstack([recording.readings for recording in train])
     if not np.isfinite(readings[:, :NEXT]).all(axis=1).any():
         raise DatasetError(f"No training frame has all four terminal readings of gen.{machine}.")
@@ -127,12 +176,11 @@ def _scaled(
     scale = reading_scale(base_mva)
 
     def convert(r: Recording) -> Recording:
-        return Recording(
-            r.states, r.readings / scale, r.stated_std / scale, r.true_readings / scale, r.skipped
-        )
+        readings, stated, true = r.readings / scale, r.stated_std / scale, r.true_readings / scale
+        return replace(r, readings=readings, stated_std=stated, true_readings=true)
 
     scaled = tuple(map(convert, train))
-    noise = np.array([_noise(scaled, channel) for channel in range(READINGS)])
+    noise = np.array([_noise(scaled, channel, faithful) for channel in range(METERED)])
     # No meter is exact, and a filter tuned for one would be lost on a real one.
     exact = noise < _NOISELESS_STD
     rng = np.random.default_rng(0)
@@ -140,14 +188,15 @@ def _scaled(
         replace(r, readings=r.readings + exact * rng.normal(0.0, _ASSUMED_STD, r.readings.shape))
         for r in map(convert, validation)
     )
-    scaled = tuple(
-        replace(r, true_readings=np.where(exact, r.readings, r.true_readings)) for r in scaled
-    )
+    if faithful:
+        scaled = tuple(
+            replace(r, true_readings=np.where(exact, r.readings, r.true_readings)) for r in scaled
+        )
     noise[exact] = _ASSUMED_STD
     return MachineData(machine, period_s, base_mva, noise, bool(exact[:NEXT].any()), scaled, checks)
 
 
-def _noise(recordings: Sequence[Recording], channel: int) -> float:
+def _noise(recordings: Sequence[Recording], channel: int, faithful: bool) -> float:
     """Measured minus true; failing that the stated noise, or the readings' own roughness."""
     readings = np.concatenate([r.readings[:, channel] for r in recordings])
     if not np.isfinite(readings).any():
@@ -157,7 +206,7 @@ def _noise(recordings: Sequence[Recording], channel: int) -> float:
     roughness = np.diff(readings, 3)
     if channel == 1:
         errors, roughness = (np.radians(wrap_degrees(np.degrees(x))) for x in (errors, roughness))
-    if np.isfinite(errors).any():
+    if faithful and np.isfinite(errors).any():
         return max(robust_std(errors), LEAST_STD)
     if np.isfinite(stated).any():
         return float(np.nanmedian(stated))

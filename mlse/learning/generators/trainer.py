@@ -2,20 +2,23 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from mlse.core.channels import GEN_STATES, gen_channels
+from mlse.core.channels import gen_channels
 from mlse.core.errors import DatasetError
 from mlse.core.estimator import Training
 from mlse.core.progress import Progress, silent
-from mlse.estimators.generators.dynamics import DELTA, NEXT
-from mlse.estimators.generators.fleet import STATE_SCALE, Fleet, Machine, error_bars
+from mlse.estimators.generators.dynamics import DELTA, FIELD_CURRENT, LOAD_ANGLE, NEXT
+from mlse.estimators.generators.fleet import OUTPUTS, Fleet, Machine, output_scale
 from mlse.estimators.generators.gp_ukf import to_record
+from mlse.estimators.generators.memory import READINGS
+from mlse.estimators.generators.reporting import error_bars
 from mlse.formats.dataset import Dataset
 from mlse.learning.generators.calibration import calibrate
-from mlse.learning.generators.maps import fit_maps
+from mlse.learning.generators.maps import FittedMaps, fit_maps
 from mlse.learning.generators.recordings import MachineData, read_machines
 from mlse.learning.generators.settings import GpUkfSettings
 from mlse.learning.generators.tuning import tune
@@ -55,7 +58,7 @@ def train(
     )
     in_order = map_all(work, jobs, progress)
     frame_rate = round(1.0 / machines[0].period_s, 9)
-    fleet = Fleet(tuple(trained.machine for trained in in_order), frame_rate, needs_inputs=True)
+    fleet = Fleet(tuple(trained.machine for trained in in_order), frame_rate)
     scores = {name: score for trained in in_order for name, score in trained.scores.items()}
     curves = {name: curve for trained in in_order for name, curve in trained.curves.items()}
     cautions = _cautions(machines)
@@ -81,20 +84,21 @@ def _cautions(machines: list[MachineData]) -> list[str]:
 
 
 def _train_machine(settings: GpUkfSettings, seed: int, data: MachineData) -> _Trained:
-    if settings.inputs == "terminal":
-        data = replace(data, reading_std=np.r_[data.reading_std[:NEXT], np.nan, np.nan])
     with one_torch_thread():
         rng = np.random.default_rng((seed, *data.id.encode()))
         fits = {
             name: fit_maps(data, settings, rng, offsets=offsets)
             for name, offsets in (("pooled", False), ("offsets", True))
         }
-        tuned, losses = tune([fit.filter for fit in fits.values()], data)
-        validation = validate(tuned, data)
-        calibration = calibrate(validation)
+        machine = _untuned(data, settings, fits["pooled"])
+        machine, losses = tune(machine, [fit.filter for fit in fits.values()], data)
+        validation = validate(machine, data)
+        read = unread = calibrate(validation)
+        if not machine.needs_inputs and np.isfinite(machine.reading_std[NEXT:READINGS]).any():
+            unread = calibrate(validate(machine, data, hidden=slice(None)))
 
-    errors, results = validation.errors, validation.results
-    rmse = np.sqrt((errors**2).mean(axis=0)) * STATE_SCALE
+    errors = np.ma.masked_invalid(validation.errors)
+    rmse = np.sqrt((errors**2).mean(axis=0)) * output_scale(data.base_mva)
     if rmse[DELTA] > _WORST_ANGLE_RMSE_DEG:
         raise DatasetError(
             f"gen.{data.id}: the learned filter misses the validation split's rotor angle by "
@@ -102,10 +106,11 @@ def _train_machine(settings: GpUkfSettings, seed: int, data: MachineData) -> _Tr
             "Check that P and Q are positive when generated, that angles are in degrees, and that "
             "delta_deg.true is in the frame of va_deg."
         )
-    coverage = (np.abs(errors) <= Z_95 * error_bars(results, calibration)).mean(axis=0)
+    coverage = (np.abs(errors) <= Z_95 * error_bars(validation.results, read)).mean(axis=0)
     scores = {
-        f"{channel}.{metric}": float(values[state])
-        for state, channel in enumerate(gen_channels(data.id, GEN_STATES))
+        f"{channel}.{metric}": float(values[output])
+        for output, channel in enumerate(gen_channels(data.id, OUTPUTS))
+        if OUTPUTS[output] in machine.outputs and errors[:, output].count()
         for metric, values in (("rmse", rmse), ("coverage", coverage))
     }
     curves = {
@@ -114,5 +119,32 @@ def _train_machine(settings: GpUkfSettings, seed: int, data: MachineData) -> _Tr
         for name, process in fit.processes.items()
     }
     curves[f"gen.{data.id}.validation"] = losses
-    machine = Machine(data.id, tuned, data.base_mva, data.reading_std, calibration)
-    return _Trained(machine, curves, scores)
+    return _Trained(replace(machine, calibration=np.array([read, unread])), curves, scores)
+
+
+def _untuned(data: MachineData, settings: GpUkfSettings, fit: FittedMaps) -> Machine:
+    """It reports what both splits have a truth for, and the load angle, which needs none."""
+    has_truth = [
+        np.any([np.isfinite(recording.truth()).any(axis=0) for recording in split], axis=0)
+        for split in (data.train, data.validation)
+    ]
+    reported = has_truth[0] & has_truth[1]
+    reported[LOAD_ANGLE] = True
+    reported[FIELD_CURRENT] &= "field" in fit.processes
+    reading_std = data.reading_std.copy()
+    if data.entry is not None and np.isnan(reading_std[-1]):
+        reading_std[-1] = data.entry.noise_pu.get("ifd", reading_std[0])
+    if not reported[FIELD_CURRENT]:
+        reading_std[-1] = np.nan
+    if settings.inputs == "terminal":
+        reading_std[NEXT:] = np.nan
+    return Machine(
+        id=data.id,
+        filter=fit.filter,
+        base_mva=data.base_mva,
+        reading_std=reading_std,
+        outputs=tuple(compress(OUTPUTS, reported)),
+        entry=data.entry,
+        delay_s=data.delay_s or 0.0,
+        needs_inputs=data.entry is None,
+    )

@@ -27,7 +27,7 @@ from mlse.estimators.generators.dynamics import (
     Q,
     flux_features,
 )
-from mlse.estimators.generators.memory import activity_series
+from mlse.estimators.generators.memory import READINGS, activity_series
 from mlse.learning.generators.denoising import denoise_terminal
 from mlse.learning.generators.recordings import MachineData, Recording
 from mlse.numerics.regression import robust_fit
@@ -48,17 +48,19 @@ class Transitions:
     abrupt: Booleans
     """Whether the terminal jumped within the frame, at an instant that the data does not show."""
     scenario: Integers
+    frame: Integers
+    """The row of ``moved`` in its scenario's recording."""
     noise_variance: float
     """Of the powers, where they are readings and not the truth."""
 
 
 def transitions_of(data: MachineData) -> Transitions:
     runs = [
-        (scenario, run)
+        (scenario, frames, run)
         for scenario, recording in enumerate(data.train)
-        for run in _whole_runs(recording, data.period_s)
+        for frames, run in _whole_runs(recording, data.period_s)
     ]
-    states = [run for _, run in runs]
+    states = [run for _, _, run in runs]
     if (pairs := sum(run.shape[1] - 1 for run in states)) < _LEAST_PAIRS:
         raise DatasetError(
             f"gen.{data.id} has {pairs} consecutive training frames with its true states and its "
@@ -83,13 +85,14 @@ def transitions_of(data: MachineData) -> Transitions:
             [activity_series(run[P], run[Q], floor, data.period_s)[1:] for run in states]
         ),
         abrupt=np.concatenate([_abrupt(run) for run in states]),
-        scenario=np.concatenate([np.full(run.shape[1] - 1, index) for index, run in runs]),
+        scenario=np.concatenate([np.full(run.shape[1] - 1, index) for index, _, run in runs]),
+        frame=np.concatenate([frames[1:] for _, frames, _ in runs]),
         noise_variance=0.0 if exact else floor / 8.0,
     )
 
 
-def _whole_runs(recording: Recording, period_s: float) -> list[Floats]:
-    """Stretches (STATES, frames) with no gap, of the truth where there is one."""
+def _whole_runs(recording: Recording, period_s: float) -> list[tuple[Integers, Floats]]:
+    """Stretches (STATES, frames) with no gap, of the truth where there is one, and their rows."""
     known = np.isfinite(recording.true_readings).any(axis=0)
     readings = np.where(known, recording.true_readings, recording.readings)
     states = np.zeros((STATES, len(readings)))
@@ -97,10 +100,11 @@ def _whole_runs(recording: Recording, period_s: float) -> list[Floats]:
     disconnected = (states[P] == 0) & (states[Q] == 0)
     whole = np.isfinite(states.sum(axis=0))
     whole &= (states[VM] > 2 * LEAST_VOLTAGE) & ~disconnected
-    states[[PM, VF]] = readings[:, NEXT:].T
+    states[[PM, VF]] = readings[:, NEXT:READINGS].T
     breaks = np.flatnonzero(~whole[1:] | ~whole[:-1] | (recording.skipped[1:] > 0)) + 1
-    runs = [run.copy() for run in np.split(states, breaks, axis=1) if run.shape[1] >= _LEAST_RUN]
-    for run in runs:
+    stretches = np.split(np.arange(len(readings)), breaks)
+    runs = [(rows, states[:, rows].copy()) for rows in stretches if len(rows) >= _LEAST_RUN]
+    for _, run in runs:
         run[DELTA] = np.unwrap(run[DELTA])
         run[VA] = run[DELTA] - (run[DELTA] - run[VA] + np.pi) % (2 * np.pi) + np.pi
         for control in range(2):
@@ -111,7 +115,7 @@ def _whole_runs(recording: Recording, period_s: float) -> list[Floats]:
                     values[:] = _smooth(values, period_s)
     # A run with no reading of a control is dropped, unless most are like it.
     for row in (PM, VF):
-        complete = [run for run in runs if np.isfinite(run[row]).all()]
+        complete = [(rows, run) for rows, run in runs if np.isfinite(run[row]).all()]
         runs = complete if 2 * len(complete) > len(runs) else runs
     return runs
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mlse.core.errors import DatasetError
-from mlse.estimators.generators.dynamics import PM, VF
+from mlse.estimators.generators.dynamics import DELTA, ESTIMATED, PM, VF
+from mlse.estimators.generators.fleet import Machine
 from mlse.estimators.generators.machine import MachineFilter
 from mlse.estimators.generators.tracking import CHANGE, VARIANCE
 from mlse.estimators.generators.ukf import least_noise
@@ -18,6 +19,7 @@ from mlse.numerics.gp import linear_process
 
 _MOST_FRAMES = 8000
 _LEAST_GAIN = 0.02
+_MOST_DELAY_S = 0.25
 # So that no filter can score well by giving up on the hard frames.
 _LOST_COST = 50.0
 # Rotor angle and speed count as much as the four fluxes together, each.
@@ -34,13 +36,19 @@ _KNOBS = (
 )
 
 
-def tune(fits: Sequence[MachineFilter], data: MachineData) -> tuple[MachineFilter, list[float]]:
+def tune(
+    machine: Machine, fits: Sequence[MachineFilter], data: MachineData
+) -> tuple[Machine, list[float]]:
     """Take the best fit. Then drop kernels and scale the noise where the validation loss falls.
 
     The maps' errors are correlated from frame to frame, and the filter takes them for white, so
-    their measured size is not the best one to give it. Returns the filter and the losses.
+    their measured size is not the best one to give it. Returns the machine and the losses.
     """
-    loss, best = min(((_loss(fit, data), fit) for fit in fits), key=lambda pair: pair[0])
+
+    def loss_of(candidate: MachineFilter) -> float:
+        return _loss(replace(machine, filter=candidate), data)
+
+    loss, best = min(((loss_of(fit), fit) for fit in fits), key=lambda pair: pair[0])
     losses = [loss]
     if not np.isfinite(losses[0]):
         raise DatasetError(
@@ -48,6 +56,12 @@ def tune(fits: Sequence[MachineFilter], data: MachineData) -> tuple[MachineFilte
             f"be calibrated. It needs scenarios longer than {SETTLING_S} s, with true states, of "
             "the machine that it was trained on."
         )
+    if data.delay_s is None and data.entry is None:
+        late = replace(machine, filter=best)
+        late = replace(late, delay_s=_delay_s(late, data))
+        if late.delay_s and (loss := _loss(late, data)) < losses[-1] - _LEAST_GAIN:
+            machine = late
+            losses.append(loss)
     for name in KERNEL_MAPS:
         process = getattr(best.dynamics, name)
         bare = linear_process(process.slopes, process.intercepts)
@@ -57,7 +71,7 @@ def tune(fits: Sequence[MachineFilter], data: MachineData) -> tuple[MachineFilte
             )
         change: dict[str, Any] = {name: bare}
         candidate = replace(best, dynamics=best.dynamics._replace(**change))
-        if (loss := _loss(candidate, data)) < losses[-1] - _LEAST_GAIN / 4:
+        if (loss := loss_of(candidate)) < losses[-1] - _LEAST_GAIN / 4:
             best = candidate
             losses.append(loss)
     least = least_noise(data.period_s)
@@ -68,20 +82,34 @@ def tune(fits: Sequence[MachineFilter], data: MachineData) -> tuple[MachineFilte
                 values = getattr(best.noise, part).copy()
                 values[rows] = np.maximum(values[rows] * factor, getattr(least, part)[rows])
                 candidate = replace(best, noise=best.noise._replace(**{part: values}))
-                if (loss := _loss(candidate, data)) > losses[-1] - _LEAST_GAIN:
+                if (loss := loss_of(candidate)) > losses[-1] - _LEAST_GAIN:
                     break
                 best = candidate
                 losses.append(loss)
             if len(losses) > before:
                 break
-    return best, losses
+    return replace(machine, filter=best), losses
 
 
-def _loss(candidate: MachineFilter, data: MachineData) -> float:
+def _delay_s(machine: Machine, data: MachineData) -> float:
+    """How long the rotor angle's estimate lags the truth. Under a quarter of a frame is none."""
+    errors, results, scenario, _ = validate(machine, data, _MOST_FRAMES)
+    change = results[:, CHANGE + DELTA]
+    # A scenario's constant error is no lag, even where its angle turns steadily.
+    change = (
+        change - (np.bincount(scenario, change) / np.maximum(np.bincount(scenario), 1))[scenario]
+    )
+    frames = -float(change @ errors[:, DELTA] / (change @ change + 1e-300))
+    return min(frames * data.period_s, _MOST_DELAY_S) if frames > 0.25 else 0.0
+
+
+def _loss(candidate: Machine, data: MachineData) -> float:
     """Log mean squared error, plus the log-loss of the variances once they are scaled to fit."""
-    errors, results, _, lost = validate(candidate, data, _MOST_FRAMES)
+    # A model that may run with or without Pm and vf is tuned for both.
+    hidden = slice(0) if candidate.needs_inputs else slice(1, None, 2)
+    errors, results, _, lost = validate(candidate, data, _MOST_FRAMES, hidden)
     if len(errors) < 20:
         return np.inf
-    squares, variances = errors**2 + 1e-24, results[:, VARIANCE:CHANGE]
+    squares, variances = errors[:, :ESTIMATED] ** 2 + 1e-18, results[:, VARIANCE:][:, :ESTIMATED]
     honesty = np.log(variances).mean(axis=0) + np.log((squares / variances).mean(axis=0))
     return float(_STATE_WEIGHTS @ (np.log(squares.mean(axis=0)) + honesty)) / 2 + _LOST_COST * lost

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mlse.core.arrays import Floats, Integers
-from mlse.estimators.generators.dynamics import DELTA
-from mlse.estimators.generators.fleet import noise_variances
-from mlse.estimators.generators.machine import MachineFilter, MachineState
-from mlse.estimators.generators.tracking import MEAN, VARIANCE, Frames
+from mlse.estimators.generators.dynamics import DELTA, ESTIMATED, LOAD_ANGLE, NEXT
+from mlse.estimators.generators.fleet import Fleet, Machine
+from mlse.estimators.generators.tracking import MEAN, VARIANCE
+from mlse.learning.generators.draws import shifts
 from mlse.learning.generators.recordings import MachineData
 
 SETTLING_S = 0.5
@@ -18,7 +18,7 @@ class Validation(NamedTuple):
     """The settled frames that have both a truth and an estimate."""
 
     errors: Floats
-    """(frames, ESTIMATED)"""
+    """(frames, REPORTED); NaN for an output with no truth."""
     results: Floats
     """(frames, RESULTS)"""
     scenario: Integers
@@ -27,26 +27,35 @@ class Validation(NamedTuple):
 
 
 def validate(
-    candidate: MachineFilter, data: MachineData, most_frames: int | None = None
+    candidate: Machine, data: MachineData, most_frames: int | None = None, hidden: slice = slice(0)
 ) -> Validation:
-    """``most_frames`` cuts each scenario short, to make a search cheap."""
+    """``most_frames`` cuts each scenario short, and the ``hidden`` ones lose Pm and vf.
+
+    Where a scenario is of a draw of the unit, the errors are less what that draw causes. The
+    ensemble puts that part into the error bars when the model runs.
+    """
     errors, kept, wanted = [], [], 0
     limit = None if most_frames is None else max(most_frames // len(data.validation), 600)
-    for recording in data.validation:
-        readings = np.where(np.isnan(data.reading_std), np.nan, recording.readings[:limit])
-        variances = noise_variances(recording.stated_std[:limit], data.reading_std)
-        frames = Frames(
-            np.ascontiguousarray(readings),
-            np.ascontiguousarray(variances),
-            recording.skipped[:limit],
+    fleet = Fleet((candidate,), 1.0 / data.period_s)
+    start = fleet.initial_state()._replace(angled=np.ones(1, np.bool_))
+    for index, recording in enumerate(data.validation):
+        readings, stated = (
+            np.pad(part[None, :limit], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
+            for part in (recording.readings, recording.stated_std)
         )
-        results = candidate.advance(MachineState(), frames)[1]
-        truth = recording.states[:limit]
+        if index in range(len(data.validation))[hidden]:
+            readings[..., NEXT:] = np.nan
+        skipped, truth = recording.skipped[:limit], recording.truth()[:limit]
+        results = fleet.filtered(start, readings, stated, skipped)[1].results[0]
         error = results[:, MEAN:VARIANCE] - truth
-        error[:, DELTA] = (error[:, DELTA] + np.pi) % (2 * np.pi) - np.pi
-        settled = np.cumsum(frames.skipped + 1) * data.period_s > SETTLING_S
-        wanted += int((settled & np.isfinite(truth).all(axis=1)).sum())
-        rows = settled & np.isfinite(error).all(axis=1)
+        if data.entry is not None and recording.drawn is not None:
+            turn = candidate.filter.dynamics.radians_per_slip
+            error += shifts(data, (data.entry, recording.drawn), results, skipped, turn)
+        angles = [DELTA, LOAD_ANGLE]
+        error[:, angles] = (error[:, angles] + np.pi) % (2 * np.pi) - np.pi
+        settled = np.cumsum(skipped + 1) * data.period_s > SETTLING_S
+        wanted += int((settled & np.isfinite(truth[:, :ESTIMATED]).all(axis=1)).sum())
+        rows = settled & np.isfinite(error[:, :ESTIMATED]).all(axis=1)
         errors.append(error[rows])
         kept.append(results[rows])
     scenario = np.repeat(np.arange(len(errors)), [len(error) for error in errors])

@@ -53,7 +53,7 @@ def test_a_constant_angle_offset_moves_the_rotor_angle_alone(small_model, tables
     for machine in MACHINES:
         shifted[f"gen.{machine}.va_deg"] += offset_deg
     change = small_model.estimate(shifted).values - small_model.estimate(tables["fault"]).values
-    expected = [offset_deg if channel.endswith("_deg") else 0.0 for channel in change]
+    expected = [offset_deg if channel.endswith("delta_deg") else 0.0 for channel in change]
     assert np.abs(change - expected).max().max() < 1e-5
 
 

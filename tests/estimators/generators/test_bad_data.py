@@ -213,3 +213,19 @@ def test_the_state_does_not_grow(small_model, tables):
         state, _ = small_model.step(state, frame)
         sizes.append(len(pickle.dumps(state)))
     assert max(sizes[-50:]) <= min(sizes[130:180]) + 16
+
+
+@pytest.mark.parametrize(("first", "size"), [("gen.2.va_deg", 6.0), ("gen.2.vm_pu", -0.08)])
+def test_a_bad_current_just_after_another_outlier_causes_no_restart(
+    small_model, table, errors, first, size
+):
+    table.loc[190, first] += size
+    table.loc[191, READ[2:4]] += 9.0, -14.0
+    estimate = small_model.estimate(table)
+    assert estimate.rejected[[190, 191]].tolist() == [first, "gen.2.p_mw gen.2.q_mvar"]
+    assert np.abs(errors(estimate, table, DELTA)[0][190:]).max() < 0.15
+
+
+def test_a_bad_current_in_the_first_frame_is_soon_forgotten(small_model, table, errors):
+    table.loc[0, READ[2:4]] += 9.0, -14.0
+    assert np.abs(errors(small_model.estimate(table), table, DELTA)[0][30:]).max() < 0.15

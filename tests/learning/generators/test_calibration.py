@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from mlse.estimators.generators.fleet import error_bars
+from mlse.estimators.generators.dynamics import REPORTED
+from mlse.estimators.generators.reporting import error_bars
 from mlse.estimators.generators.tracking import CHANGE, LOG_LIKELIHOOD, RESULTS, VARIANCE
 from mlse.learning.generators.calibration import calibrate
 from mlse.learning.generators.validation import Validation
@@ -10,10 +11,10 @@ from mlse.learning.generators.validation import Validation
 def sample(rng, scenarios, scale=1.0, lag=0.0, bias=0.0, frames=400):
     count = scenarios * frames
     results = np.zeros((count, RESULTS))
-    results[:, VARIANCE:CHANGE] = own = rng.uniform(0.5, 2.0, (count, 6)) * 1e-6
-    results[:, CHANGE:LOG_LIKELIHOOD] = change = rng.laplace(0, 3e-3, (count, 6))
+    results[:, VARIANCE:CHANGE] = own = rng.uniform(0.5, 2.0, (count, REPORTED)) * 1e-6
+    results[:, CHANGE:LOG_LIKELIHOOD] = change = rng.laplace(0, 3e-3, (count, REPORTED))
     errors = scale * rng.normal(0, np.sqrt(own)) + lag * change
-    errors += rng.normal(0, bias, (scenarios, 6)).repeat(frames, axis=0)
+    errors += rng.normal(0, bias, (scenarios, REPORTED)).repeat(frames, axis=0)
     return Validation(errors, results, np.arange(scenarios).repeat(frames), 0.0)
 
 

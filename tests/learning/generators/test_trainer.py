@@ -75,7 +75,9 @@ NO_TRUE_READINGS = r"(vm_pu|va_deg|p_mw|q_mvar|pm_mw|vf_pu)\.true"
 def test_learns_from_tables_alone(folder, held_out, change, settings, rate, inputs):
     model = mlse.train("gp-ukf", folder(change), settings=QUICK | settings)
     assert (model.record.frame_rate, len(model.record.inputs)) == (rate, inputs)
-    assert model.record.outputs == tuple(f"gen.Unit_B-7.{state}" for state in GEN_STATES)
+    controls = ("vf_pu", "pm_mw") if "gen.Unit_B-7.vf_pu" in change(held_out[0]) else ()
+    outputs = (*GEN_STATES, "load_angle_deg", "ifd_pu", *controls)
+    assert model.record.outputs == tuple(f"gen.Unit_B-7.{output}" for output in outputs)
     rmse, coverage = angle_score(model, map(change, held_out))
     assert rmse < 0.06
     assert coverage > 0.85
@@ -92,6 +94,18 @@ def test_learns_through_dropouts_and_outliers(folder, held_out):
 
     model = mlse.train("gp-ukf", folder(spoil), settings=QUICK)
     assert angle_score(model, held_out)[0] < 0.06
+
+
+def test_a_delay_that_no_card_states_is_found_and_undone(folder, held_out):
+    def late(table):
+        terminal = table.filter(regex=r"(vm_pu|va_deg|p_mw|q_mvar)$").columns
+        return table.assign(**table[terminal].shift(2))[2:].reset_index(drop=True)
+
+    model = mlse.train("gp-ukf", folder(late), settings=QUICK)
+    assert model.fleet.machines[0].delay_s == pytest.approx(2 / 60, rel=0.15)
+    rmse, coverage = angle_score(model, map(late, held_out))
+    assert rmse < 0.1
+    assert coverage > 0.85
 
 
 def test_exact_readings_are_given_a_real_meter_s_noise(folder, held_out):
