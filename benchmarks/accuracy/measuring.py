@@ -29,7 +29,11 @@ def measure(case: Case, scenarios: int, out: Path, jobs: int) -> dict[str, Any]:
         evaluation = mlse.evaluate(model, dataset, jobs=jobs)
         evaluation.write(folder)
         with atomic_file(kept) as path:
-            whole = {"notes": evaluation.notes, "metrics": evaluation.metrics.to_dict("list")}
+            whole = {
+                "notes": evaluation.notes,
+                "knows": dict(evaluation.summary[["method", "knows"]].to_numpy()),
+                "metrics": evaluation.metrics.to_dict("list"),
+            }
             path.write_text(json.dumps(whole), "utf-8")
     found = json.loads(kept.read_text("utf-8"))
     metrics = pd.DataFrame(found["metrics"])
@@ -40,6 +44,7 @@ def measure(case: Case, scenarios: int, out: Path, jobs: int) -> dict[str, Any]:
         "failed_simulations": dataset.failures,
         "notes": found["notes"],
         "report": str((folder / "report.html").relative_to(out)),
+        "knows": found["knows"],
         "scores": scores,
         "targets": {name: target.text() for name, target in case.targets.items()},
         "missed": missed(case, scores[METHOD]),

@@ -31,8 +31,12 @@ Held-out scenarios of seed {SEED}, after their first 0.5 s. Unless its name says
 is IEEE 14 at 60 frames/s and 65 dB, trained with the noise, rate and delay that it is tested \
 with. A **bold** figure misses its target.
 
+`gp-ukf` is trained on the exact machines, so its like-for-like baseline is `model-ukf`, which is \
+given their exact parameters. `model-ukf-wrong` only shows what a datasheet 20% off costs.
+
 | Column | Meaning |
 | --- | --- |
+| knows | What the method is told of the machines |
 | δ topology, ramp, fault, H and D | Rotor angle RMSE over that group's scenarios, in degrees |
 | ω | Speed RMSE of the worst group, in 10⁻⁵ pu |
 | worst frame | The largest ‖error‖ / ‖state‖ of any frame, in % |
@@ -72,13 +76,17 @@ def overview(records: Records) -> str:
 
 def _beside_baselines(name: str, record: Mapping[str, Any]) -> str:
     rows = [
-        [f"`{method}`", *_cells(scores, record["missed"] if method == METHOD else ())]
+        [
+            f"`{method}`",
+            record["knows"][method],
+            *_cells(scores, record["missed"] if method == METHOD else ()),
+        ]
         for method, scores in record["scores"].items()
     ]
     if targets := CASES[name].targets:
         cells = [targets[k].text(c[1]) if k in targets else "" for k, c in _COLUMNS.items()]
-        rows.insert(0, ["target", *cells])
-    return markdown.table(["", *_HEADINGS], rows)
+        rows.insert(0, ["target", "", *cells])
+    return markdown.table(["", "knows", *_HEADINGS], rows)
 
 
 def _remarks(name: str, record: Mapping[str, Any]) -> str:

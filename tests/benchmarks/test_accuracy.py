@@ -48,6 +48,7 @@ def test_a_run_reports_the_models_errors_and_resumes(
 
     record = json.loads((tmp_path / "accuracy.json").read_text())["cases"][BASE]
     assert list(record["scores"]) == ["gp-ukf", "frozen", "model-ukf", "model-ukf-wrong"]
+    assert list(record["knows"].values()) == ["exact", "start", "exact", "20% off"]
     table = next(s for s in small_dataset.scenarios("test") if s.name == "fault-01").read()
     angles = small_model.estimate(table).values.filter(like="delta_deg")
     errors = (angles - table[angles.columns + ".true"].to_numpy())[table["time"] >= 0.5]

@@ -91,13 +91,14 @@ class Echo:
 class EchoModel(Echo):
     inputs: tuple = ("gen.1.vm_pu", "gen.1.va_deg")
     author: str = "nobody"
+    trained_on: str = ""
 
     @property
     def record(self):
         return ModelRecord(
             *(self.method, 1, self.inputs, (), 60.0, {}, {}),
             validation_scores={"delta_deg.rmse": 0.0625},
-            provenance={"trained": {"by": self.author}},
+            provenance={"trained": {"by": self.author}, "dataset_fingerprint": self.trained_on},
         )
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from mlse.core.arrays import Floats
 from mlse.core.channels import GEN_INPUTS
 from mlse.core.estimator import Estimator, Model
-from mlse.core.machines import MachineParameters
 from mlse.core.machines_file import MachineEntry
-from mlse.core.settings import resolve
+from mlse.core.settings import merge, resolve
 from mlse.estimators.generators import model_ukf
 from mlse.evaluation.generators.recording import DELTA, FURTHER, Output, Track, Truth
 from mlse.formats.dataset import CARD, Scenario
@@ -19,8 +18,12 @@ from mlse.formats.dataset import CARD, Scenario
 FROZEN = "frozen"
 RIGHT_MODEL = "model-ukf"
 WRONG_MODEL = "model-ukf-wrong"
+KNOWN_MODEL = "model-ukf-known"
+KNOWN_MACHINES = "known_machines"
+"""The card's key for what training was told of machines whose parameters it had to draw."""
 PARAMETER_ERROR = 0.2
 
+_BEYOND_TERMINAL = (*GEN_INPUTS, "ifd_pu")
 # Pairs that a machine keeps in order. The equations divide by some of their differences.
 _ORDERED = (
     *(("xl", reactance) for reactance in ("xd2", "xq2", "xd1", "xq1")),
@@ -53,22 +56,34 @@ def _held(true: Floats) -> Floats:
     return np.tile(true[first, np.arange(true.shape[1])], (len(true), 1))
 
 
-def terminal_only(estimator: Estimator) -> bool:
-    """Whether it is a model that reads neither mechanical power nor field voltage."""
-    return isinstance(estimator, Model) and not any(
-        channel.rpartition(".")[2] in GEN_INPUTS for channel in estimator.record.inputs
-    )
+def model_baselines(card: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names of those that a ``dataset.toml`` has the parameters for."""
+    if not card.get("machines"):
+        return ()
+    return (RIGHT_MODEL, *[KNOWN_MODEL] * bool(card.get(KNOWN_MACHINES)), WRONG_MODEL)
 
 
-def model_baseline(
-    card: Mapping[str, Any], scenario: Scenario, *, wrong: bool, terminal: bool
-) -> Estimator:
-    """``model-ukf`` with the parameters that the scenario was simulated with, or wrong ones."""
+def unread_quantities(estimator: Estimator) -> tuple[str, ...]:
+    """Those that the method does without, and that are therefore kept from its baselines."""
+    if isinstance(estimator, Model):
+        read = {channel.rpartition(".")[2] for channel in estimator.record.inputs}
+        return tuple(q for q in ("va_deg", *_BEYOND_TERMINAL) if q not in read)
+    if isinstance(estimator, model_ukf.ModelUkf) and estimator.settings.inputs == "terminal":
+        return _BEYOND_TERMINAL
+    return ()
+
+
+def model_baseline(name: str, card: Mapping[str, Any], scenario: Scenario) -> Estimator:
+    """``model-ukf``, told as much about the scenario's machines as the baseline ``name`` is."""
     values = model_ukf.settings_from_card(card, scenario.card)
-    if terminal:
-        values = {**values, "inputs": "terminal"}
+    split = card.get("recipe", {}).get("splits", {}).get(scenario.split, {})
+    if name == KNOWN_MODEL:
+        values = values | {"machines": card[KNOWN_MACHINES]}
+    elif noise_pu := split.get("sensors", {}).get("noise_pu"):
+        noises = {machine: {"noise_pu": noise_pu} for machine in values["machines"]}
+        values = merge(values, {"machines": noises})
     settings = resolve(model_ukf.ModelUkfSettings, values, CARD)
-    if wrong:
+    if name == WRONG_MODEL:
         # Not seeded by split, so that splits which differ in noise alone get the same errors.
         machines = {
             machine: wrong_parameters(right, zlib.crc32(f"{scenario.name}/{machine}".encode()))
@@ -78,19 +93,28 @@ def model_baseline(
     return model_ukf.build(settings)
 
 
-def wrong_parameters(right: MachineParameters, seed: int) -> MachineParameters:
-    """Every parameter but the rating 20% too high or too low.
+def wrong_parameters(right: MachineEntry, seed: int) -> MachineEntry:
+    """A datasheet with the default uncertainty, and every parameter but the rating 20% off.
 
-    Signs are drawn until the parameters keep their order, so no error is shrunk to fit. Such a
-    draw always exists: equal signs change no ratio.
+    The kind of rotor and the instruments stay right. Signs are drawn until the parameters keep
+    their order, so no error is shrunk to fit. Such a draw always exists: equal signs change no
+    ratio.
     """
     generator = np.random.default_rng(seed)
     values = right.numbers()
     while True:
         factors = 1 + PARAMETER_ERROR * generator.choice([-1, 1], len(values))
         wrong = {name: float(values[name] * f) for name, f in zip(values, factors, strict=True)}
+        if right.salient:
+            wrong["xq1"] = wrong["xq"]
         if all(_keeps_order(values, wrong, pair) for pair in _ORDERED):
-            return MachineEntry(**wrong | {"mva": right.mva}, model=right.model)
+            datasheet: dict[str, Any] = {
+                "relative_std": {},
+                "covariance": None,
+                "typical": None,
+                "assumed": (),
+            }
+            return right.model_copy(update=wrong | {"mva": right.mva} | datasheet)
 
 
 def _keeps_order(right: dict[str, float], wrong: dict[str, float], pair: tuple[str, str]) -> bool:

@@ -9,13 +9,13 @@ import pandas as pd
 from mlse.core.channels import GEN_STATES, element_ids
 from mlse.core.estimator import Estimator
 from mlse.core.results import Status
-from mlse.evaluation.generators.baselines import terminal_only
 from mlse.evaluation.generators.error_budget import budget_table
+from mlse.evaluation.generators.fairness import Comparison
 from mlse.evaluation.generators.recording import FURTHER, LOAD_ANGLE, OUTPUTS, START_UP_S
 from mlse.evaluation.generators.views import ANGLE_TEXT, LABELS
 from mlse.evaluation.report.explorer import Explorer
 from mlse.evaluation.report.outline import evaluation_outline, scenario_section, status_section
-from mlse.evaluation.report.page import DotChart, Page, Section, Table
+from mlse.evaluation.report.page import Cell, DotChart, Heading, Page, Section, Table
 from mlse.evaluation.report.score_tables import (
     ACCURACY_TEXT,
     COVERAGE,
@@ -84,10 +84,14 @@ def interval_columns(own: Sequence[Scores]) -> tuple[list[Column], list[Column]]
     )
 
 
-def summary(metrics: pd.DataFrame) -> pd.DataFrame:
+def _knows(comparison: Comparison) -> Column:
+    return Column(Heading("Knows"), lambda scores: Cell(comparison.knows[scores.method]))
+
+
+def summary(metrics: pd.DataFrame, comparison: Comparison) -> pd.DataFrame:
     splits = Scoreboard.of(metrics[metrics["scenario"] == ALL]).rows
     errors = {state: RMSE[state] for state in (_angle(splits), "omega_pu")} | {"worst_%": _WORST}
-    return summary_table(splits, errors | SUMMARY_SHARES)
+    return summary_table(splits, {"knows": _knows(comparison)} | errors | SUMMARY_SHARES)
 
 
 def evaluation_page(
@@ -96,6 +100,8 @@ def evaluation_page(
     metrics: pd.DataFrame,
     explorer: Explorer,
     notes: tuple[str, ...],
+    *,
+    comparison: Comparison,
 ) -> Page:
     board, method = Scoreboard.of(metrics), estimator.method
     machines, own = element_ids(metrics["quantity"].unique(), "gen"), board.only(method).splits
@@ -110,7 +116,7 @@ def evaluation_page(
         counts={"Machines": len(machines)},
         notes=notes,
         sections=(
-            _accuracy(board, estimator),
+            _accuracy(board, method, comparison),
             Section("Machines", f"{ANGLE_TEXT} The PMU's measurements are below.", (explorer,)),
             _error_bars(board, method, machines),
             status_section(own, "frames", caption="Each machine's frames are counted apart."),
@@ -119,22 +125,10 @@ def evaluation_page(
     )
 
 
-def _accuracy(board: Scoreboard, estimator: Estimator) -> Section:
-    caption = (
-        "frozen holds the first true state, and its rotor angle follows the terminal voltage's."
-    )
-    if len({scores.method for scores in board.splits}) > 2:
-        caption += (
-            " The model-ukf baseline filters with the machine equations and each scenario's right "
-            "parameters; model-ukf-wrong has every parameter but the rating 20% off."
-        )
-        if terminal_only(estimator):
-            caption += " Like the model, both read only the terminal channels."
-    caption += f" {WORST_TEXT} {ACCURACY_TEXT}"
-    own, keys = board.only(estimator.method).splits, (SPLIT, METHOD)
-    table = score_table(
-        (*keys, *accuracy_columns(own)), board.splits, caption, strong=estimator.method
-    )
+def _accuracy(board: Scoreboard, method: str, comparison: Comparison) -> Section:
+    caption = f"{comparison.legend} {WORST_TEXT} {ACCURACY_TEXT}"
+    own, keys = board.only(method).splits, (SPLIT, METHOD, _knows(comparison))
+    table = score_table((*keys, *accuracy_columns(own)), board.splits, caption, strong=method)
     return Section(
         "Accuracy",
         f"Errors over all machines and scenarios of each split, after the first {START_UP_S} s.",

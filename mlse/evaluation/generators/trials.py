@@ -7,11 +7,12 @@ from math import isnan
 
 import pandas as pd
 
+from mlse.core.channels import parse_column
 from mlse.core.errors import DatasetError, Error, TableError, listing
 from mlse.core.estimator import Estimator
 from mlse.core.progress import Progress, silent
 from mlse.core.results import Estimate
-from mlse.evaluation.generators import baselines, views
+from mlse.evaluation.generators import baselines, fairness, views
 from mlse.evaluation.generators.error_budget import budget_scores
 from mlse.evaluation.generators.evaluation_page import evaluation_page, summary
 from mlse.evaluation.generators.recording import (
@@ -72,9 +73,11 @@ def evaluate(
     metrics = metrics_table(results)
     kept = tuple(view for split_views in plots.values() for view in split_views)
     explorer = Explorer(("Split", "Scenario", "Machine"), kept, offered)
-    notes = tuple(_baseline_notes(dataset, refusals))
-    page = evaluation_page(estimator, dataset, metrics, explorer, notes)
-    return Evaluation(method=estimator.method, metrics=metrics, summary=summary(metrics), page=page)
+    comparison = fairness.compare(estimator, dataset)
+    notes = (*_baseline_notes(dataset, refusals), *comparison.notes)
+    page = evaluation_page(estimator, dataset, metrics, explorer, notes, comparison=comparison)
+    brief = summary(metrics, comparison)
+    return Evaluation(method=estimator.method, metrics=metrics, summary=brief, page=page)
 
 
 def _trial(
@@ -95,21 +98,19 @@ def _trial(
         trial.views.append(pack(view, share / len(machines)))
 
     rivals = {baselines.FROZEN: baselines.frozen_tracks(truth)}
-    for name in (baselines.RIGHT_MODEL, baselines.WRONG_MODEL) if _has_parameters(dataset) else ():
+    unread = baselines.unread_quantities(estimator)
+    hidden = [n for n in measured if (c := parse_column(str(n))) and c.quantity in unread]
+    shown = measured.drop(columns=hidden)
+    for name in baselines.model_baselines(dataset.card):
         try:
-            rival = baselines.model_baseline(
-                dataset.card,
-                scenario,
-                wrong=name == baselines.WRONG_MODEL,
-                terminal=baselines.terminal_only(estimator),
-            )
-            rivals[name] = tracks_of(rival.estimate(measured), len(table), machines)
+            rival = baselines.model_baseline(name, dataset.card, scenario)
+            rivals[name] = tracks_of(rival.estimate(shown), len(table), machines)
         except Error as error:
             # A yardstick that cannot run is no reason to deny the method its own scores.
             rivals[name] = dict.fromkeys(machines, Track.failed(len(table)))
             trial.refusals[name] = str(error)
     for name, rival_tracks in rivals.items():
-        apart = f"{name}-baseline" if name == estimator.method else name
+        apart = fairness.row_name(name, estimator)
         trial.results.append(Scored(scenario, apart, score(truth, rival_tracks)))
     return trial
 
@@ -156,14 +157,10 @@ def _views(
         )
 
 
-def _has_parameters(dataset: Dataset) -> bool:
-    return bool(dataset.card.get("machines"))
-
-
 def _baseline_notes(
     dataset: Dataset, refusals: dict[str, list[tuple[Scenario, str]]]
 ) -> Iterator[str]:
-    if not _has_parameters(dataset):
+    if not baselines.model_baselines(dataset.card):
         lack = f"{CARD} lists none" if dataset.card else f"this dataset has no {CARD} to give them"
         yield (
             "The only baseline is the frozen first state: "

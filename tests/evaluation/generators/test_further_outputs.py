@@ -73,7 +73,7 @@ def test_further_outputs_are_scored_apart_from_the_whole_state(tmp_path, table):
     assert scores["gen.1.vf_pu", "machine_std"] == pytest.approx(0.08)
     evaluation.write(tmp_path)
     rows = rows_of((tmp_path / "report.html").read_text("utf-8"))
-    assert ["test", "echo", "0.100", "0.300", "4.24"] in rows
+    assert ["test", "echo", "own", "0.100", "0.300", "4.24"] in rows
     assert ["test", "1", "noise", *["0.0600"] * 10] in rows
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from mlse.core.channels import GEN_STATES, gen_channels
 from mlse.core.errors import DatasetError, TableError
+from mlse.core.machines_file import MachineEntry
 from mlse.evaluation.generators import baselines, evaluate, trials
 from tests.evaluation.fakes import (
     MACHINE,
@@ -176,20 +177,59 @@ def built(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize(
-    ("estimator", "inputs"),
-    [(Echo(), "auto"), (EchoModel(), "terminal"), (EchoModel(inputs=("gen.1.pm_mw",)), "auto")],
-)
-def test_baselines_know_the_scenario_and_read_what_the_model_reads(
-    tmp_path, built, estimator, inputs
-):
+def test_each_baseline_knows_what_its_name_says(tmp_path, built):
     entry = {"split": "test", "name": "a", "machines": {"B": {"h_s": 10.0}}}
-    card = CARD | {"scenarios": [entry]}
-    evaluate(estimator, make_dataset(tmp_path, {"test/a": steady_table()}, card))
-    right, wrong = built
-    assert right.inputs == wrong.inputs == inputs
-    assert (right.machines["1"].h_s, right.machines["B"].h_s) == (6.5, 10.0)
-    assert wrong.machines["B"].h_s in (8.0, 12.0)
+    prior = MACHINE | {"relative_std": {"h_s": 0.4}, "noise_pu": {"vm": 0.002}}
+    card = CARD | {"scenarios": [entry], "known_machines": {"1": prior, "B": prior}}
+    card["recipe"] = {"splits": {"test": {"sensors": {"noise_pu": {"vm": 0.003}}}}}
+    evaluate(Echo(), make_dataset(tmp_path, {"test/a": steady_table()}, card))
+    right, known, wrong = (settings.machines for settings in built)
+    assert (right["1"].h_s, right["B"].h_s, right["B"].knowledge().names) == (6.5, 10.0, ())
+    assert known["B"] == MachineEntry(**prior)
+    assert wrong["B"].h_s in (8.0, 12.0) and "h_s" in wrong["B"].knowledge().names
+    assert right["B"].noise_pu == wrong["B"].noise_pu == {"vm": 0.003}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "read"),
+    [
+        (Echo(), ["gen.1.pm_mw", "gen.1.ifd_pu"]),
+        (EchoModel(), []),
+        (EchoModel(inputs=("gen.1.va_deg", "gen.1.pm_mw")), ["gen.1.pm_mw"]),
+    ],
+)
+def test_baselines_read_only_what_the_model_reads(tmp_path, monkeypatch, estimator, read):
+    seen = []
+
+    class Reader(Echo):
+        def estimate(self, table):
+            seen.append(table.filter(regex="pm_mw|ifd_pu").columns.tolist())
+            return super().estimate(table)
+
+    monkeypatch.setattr(baselines.model_ukf, "build", lambda _: Reader())
+    table = steady_table().assign(**{"gen.1.pm_mw": 50.0, "gen.1.ifd_pu": 2.0})
+    evaluate(estimator, make_dataset(tmp_path, {"test/a": table}, CARD))
+    assert seen == [read, read]
+
+
+@pytest.mark.parametrize(
+    ("is_its_own", "more", "knows", "note"),
+    [
+        (True, {}, "exact", "Compare echo with model-ukf:"),
+        (True, {"known_machines": CARD["machines"]}, "uncertain", "echo with model-ukf-known"),
+        (False, {}, "own", "echo was trained on other data"),
+    ],
+)
+def test_the_summary_names_the_baseline_that_knows_as_much(
+    tmp_path, built, is_its_own, more, knows, note
+):
+    tables = dict.fromkeys(("train/a", "validation/a", "test/a"), steady_table(40))
+    dataset = make_dataset(tmp_path, tables, CARD | more)
+    evaluation = evaluate(EchoModel(trained_on=dataset.fingerprint() * is_its_own), dataset)
+    found = evaluation.summary.set_index("method")["knows"]
+    assert found[["echo", "model-ukf", "model-ukf-wrong"]].tolist() == [knows, "exact", "20% off"]
+    assert ("model-ukf-known" in found) == bool(more)
+    assert note in evaluation.notes[0]
 
 
 def test_evaluating_model_ukf_keeps_the_baseline_apart(tmp_path, built):
@@ -214,6 +254,8 @@ def test_the_real_filter_is_worse_with_wrong_parameters(tmp_path):
     evaluation = evaluate(Echo(), make_dataset(tmp_path, {"test/a": table}, CARD))
     assert lookup(evaluation, "model-ukf")["delta_deg", "rmse"] < 0.1
     assert lookup(evaluation, "model-ukf-wrong")["delta_deg", "rmse"] > 2.0
+    assert lookup(evaluation, "model-ukf")["delta_deg", "interval_width"] < 1.0
+    assert lookup(evaluation, "model-ukf-wrong")["delta_deg", "coverage"] == 1.0
 
 
 def test_a_report_too_large_keeps_the_worst_of_each_split(tmp_path, monkeypatch):
