@@ -18,7 +18,7 @@ _LOOSE_LINK_STD = 30.0
 HELD_WEIGHT = 1e20
 # A reading that fixes a voltage more sharply than this would round the others out of the normal
 # equations. An idle line's current does, if its noise is in proportion to it.
-_SHARPEST_PU = 1e-8
+_SHARPEST_PU = 2e-8
 
 
 @dataclass(frozen=True, eq=False)
