@@ -5,6 +5,7 @@ the ``ABSOLUTE`` ones as they are.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -57,6 +58,7 @@ TYPICAL = {
     "hydro": {"h_s": 3.2, "xl": 0.15, "xd2": 0.23, "xd1": 0.32, "xd": 1.05, "xq": 0.66}
     | {"td10_s": 5.5, "td20_s": 0.04, "tq20_s": 0.07, "ra": 0.005, **_SATURATION},
 }
+_LEAST_XD1 = 0.12
 _MOST = {
     **dict.fromkeys(("xd", "xq"), (15.0, "per unit, not in percent or ohms")),
     "xt": (1.0, "per unit of the machine's mva, not in percent"),
@@ -133,10 +135,13 @@ class MachineEntry(MachineParameters):
     def _fill(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
+        given = {k: _number(v) if k in (*NUMBERS, *ABSOLUTE) else v for k, v in given.items()}
         for key, (most, units) in _MOST.items():
             if isinstance(given.get(key), int | float) and abs(given[key]) > most:
                 raise ValueError(f"{key} = {given[key]:g} is too large. Give it in {units}")
         kind = str(given.get("typical"))
+        if given.get("typical") is not None and kind not in TYPICAL:
+            raise ValueError(f"typical cannot be '{kind}'. {suggestion(kind.lower(), TYPICAL)}")
         is_round = "xq1" in given or "xq1" in TYPICAL.get(kind, ()) or "tq10_s" in given
         values = {"model": "GENROU" if is_round else "GENSAL", **given}
         if kind in TYPICAL:
@@ -158,6 +163,11 @@ class MachineEntry(MachineParameters):
         if max(stds, default=0.0) >= 2.0:
             raise ValueError("relative_std is a share, such as 0.15, and not in percent")
         return self
+
+    @property
+    def size_mva(self) -> float:
+        """``mva``, unless x'd is so small that this is a system's base and not the rating."""
+        return self.mva * (1.0 if self.xd1 >= _LEAST_XD1 else TYPICAL["steam"]["xd1"] / self.xd1)
 
     def knowledge(self) -> Knowledge:
         """A saturation that is left out is unknown here, although the filter runs with none."""
@@ -183,9 +193,9 @@ class MachineEntry(MachineParameters):
         own, theirs = [names.index(n) for n in shared], [stored.parameters.index(n) for n in shared]
         scale = np.array([stored_std[name] for name in shared])
         correlation[np.ix_(own, own)] = matrix[np.ix_(theirs, theirs)] / np.outer(scale, scale)
-        std = np.array(list(stds.values()))
+        spread = np.array(list(stds.values()))
         mean = np.array([np.log(values[n]) if n in RELATIVE else values[n] for n in names])
-        return Knowledge(names, mean, correlation * np.outer(std, std))
+        return Knowledge(names, mean, correlation * np.outer(spread, spread))
 
     def at(self, names: tuple[str, ...], coordinates: Floats) -> Self:
         """The unit at these coordinates, with its parameters put back in order if they left it.
@@ -205,6 +215,19 @@ class MachineEntry(MachineParameters):
                 values[low] = min(values[low], values[high] / self.least_ratio(low, high))
         values["xq2"] = min(values["xd2"] * self.xq2 / self.xd2, values["xq1"])
         return self.model_copy(update=values)
+
+    def knowing(self, known: Knowledge) -> Self:
+        """The unit at the mean of ``known``, whose ``knowledge`` is that. The rest is exact."""
+        stds = dict(zip(known.names, np.sqrt(known.covariance.diagonal()).tolist(), strict=True))
+        exact = {name: 0.0 for name in (*RELATIVE, "d", "xt", "delay_s") if name not in stds}
+        covariance = (known.covariance + known.covariance.T) / 2
+        update = {
+            "typical": None,
+            "assumed": (),
+            "relative_std": {name: stds[name] for name in RELATIVE if name in stds} | exact,
+            "covariance": Covariance(parameters=known.names, matrix=covariance.tolist()),
+        }
+        return self.at(known.names, known.mean).model_copy(update=update)
 
     def least_ratio(self, low: str, high: str) -> float:
         """How close a pair of ``ORDER`` may come: never so that the unit itself is out of order."""
@@ -245,6 +268,13 @@ class MachinesFile(Settings):
     """The noise of a channel with no ``.std`` column."""
     frame_rate: PositiveFloat | None = None
     """``estimate`` takes it from the table if it is not given. ``step`` needs it."""
+
+
+def _number(value: Any) -> Any:
+    """A number that was typed in quotes. Any other text is left for validation to name."""
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
 
 
 def _typical(usual: Mapping[str, float], given: Mapping[str, Any]) -> dict[str, float]:

@@ -137,6 +137,7 @@ class Machine:
             period_s,
             self.filter.dynamics.radians_per_slip,
             entry.mva / self.base_mva if entry else np.nan,
+            entry.size_mva / self.base_mva if entry else np.nan,
             (entry or self).delay_s / period_s,
             spread(self.members, lambda m: np.log(m.xe)) or _USUAL_XE_STD,
             spread(self.members, lambda m: np.log(m.vf_gain)),

@@ -53,6 +53,7 @@ UNIT = np.dtype(
         ("period_s", "f8"),
         ("radians_per_slip", "f8"),
         ("rating", "f8"),  # in the filter's unit of power; NaN if unknown
+        ("size", "f8"),  # the same, unless the parameters are plainly on a smaller base
         ("delay", "f8"),  # in frames
         ("xe_std", "f8"),  # relative
         ("gain_std", "f8"),  # relative, of the field meters' scale
@@ -121,7 +122,7 @@ def _to_stamp(unit: np.void, trace: np.void, result: Floats, forecast: Floats) -
 @compiled
 def _beyond_rating(unit: np.void, trace: np.void, result: Floats) -> bool:
     p, q = result[TERMINAL + 2], result[TERMINAL + 3]
-    power = max(abs(p) / _MOST_ACTIVE, math.hypot(p, q) / _MOST_APPARENT) / unit["rating"]
+    power = max(abs(p) / _MOST_ACTIVE, math.hypot(p, q) / _MOST_APPARENT) / unit["size"]
     angle = abs(result[MEAN + LOAD_ANGLE])
     share = unit["period_s"] / _STEADY_S if trace["started"] else 1.0
     trace["steady_power"] += share * (power - trace["steady_power"])

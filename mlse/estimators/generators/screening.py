@@ -106,7 +106,9 @@ def screen(
         # One reading cannot jump alone, so it gets no allowance for the instant of a jump.
         smooth = _attempt(dynamics, noise, mean, covariance, memory, steps, variances, used, False)
         misfit = smooth.update.misfit
-    if count == 0 or misfit <= GATE:
+    # On open circuit the exciter moves the voltage alone, and an outlier would not last.
+    again = memory["rejections"] > 0 and suspects == memory["dropped"] == 1
+    if count == 0 or misfit <= GATE or (noise.adaptive and again and memory["idle"] > 0):
         return whole, whole.update, 0
     if count > 1 and used[0] and (used[1] or dynamics.grid_reactance > 0.0):
         # An imperfect model still explains most of a real event's change of voltage.

@@ -236,7 +236,9 @@ def _frame(
         remember_step(memory, mean, after, turn)
     activity = attempt.activity
     if noise.adaptive:
-        activity = max(activity, voltage_activity(memory, after[VM], variances[0], period_s))
+        # On open circuit the voltage does move alone, so even a rejected reading of it counts.
+        vm = readings[0] if memory["idle"] and dropped & 1 else after[VM]
+        activity = max(activity, voltage_activity(memory, vm, variances[0], period_s))
     remember_activity(memory, after[P], after[Q], activity, period_s)
     if _lose_track(memory, whole, dropped, noise):
         return mean, covariance, _LOST
@@ -248,6 +250,8 @@ def _frame(
     for row in range(ESTIMATED):
         if not (abs(after[row]) < math.inf and covariance[row, row] > 0.0):
             return mean, covariance, _LOST
+        # With salient poles E'd decays for ever, and subnormal numbers are slow.
+        after[row] *= abs(after[row]) > 1e-30
         results[CHANGE + row] = attempt.predicted[row] - mean[row]
     report(dynamics, after, covariance, results)
     for k in range(2):

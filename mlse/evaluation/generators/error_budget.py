@@ -35,7 +35,7 @@ def budget_scores(tracks: Mapping[str, Track], counted: Booleans) -> Iterator[Sc
                 own = machine_std[known] ** 2
                 variances = np.maximum(std[known] ** 2 - own, 0.0), own
                 for metric, variance in zip(_PARTS, variances, strict=True):
-                    rms = float(np.sqrt(variance.mean()))
+                    rms = round(float(np.sqrt(variance.mean())), 15)
                     channel = f"gen.{machine}.{quantity}"
                     yield Score(channel, metric, rms, cells, Pooling.ROOT_MEAN_SQUARE)
 

@@ -255,7 +255,7 @@ def _rests(data: MachineData, radians_per_slip: float) -> Floats:
     frequency_hz = radians_per_slip / (2 * np.pi * data.period_s)
     dynamics = genrou_dynamics(data.entry, frequency_hz, data.period_s)
     noise, rests = least_noise(data.period_s), []
-    for vm, p, q in product(*np.linspace(*data.operation.T, 3).T):
+    for vm, p, q in product(*(np.linspace(low, high, 3) for low, high in data.operation)):
         guesses = starting_guesses(dynamics, noise, np.array([vm, 0.0, p, q]), np.zeros(d.NEXT))
         rests += [mean for _, mean, _ in islice(guesses, 1)]
     states = np.reshape(rests, (-1, d.STATES)).T.copy()

@@ -136,11 +136,28 @@ def test_a_power_or_a_load_angle_that_no_machine_holds_is_out_of_range(p_pu, q_p
     assert set(steady(p_pu, q_pu).reason) == {reason}
 
 
+def test_a_large_unit_on_the_systems_base_is_not_overloaded():
+    on_own_base = MachineEntry(**UNIT).numbers()
+    unit = {key: value / 5 for key, value in on_own_base.items() if key.startswith("x")}
+    assert set(steady(4.0, 1.0, **unit, h_s=20).reason) == {""}
+    assert set(steady(10.0, 8.0, **unit, h_s=20).reason) == {"out-of-range:gen.1"}
+
+
 def test_a_voltage_step_at_no_load_is_followed_and_is_no_trip():
     vm_pu = 1.1 - 0.1 * np.exp(-np.maximum(np.arange(150) - 40, 0) / 8)
     estimate = steady(0.0, 0.0, vm_pu, rows=150)
     assert estimate.values["gen.1.ifd_pu"].iloc[-1] == pytest.approx(1.1, abs=0.01)
     assert estimate.reason.iloc[-1] == "no-current:gen.1"
+
+
+def test_a_fast_exciter_at_no_load_is_no_run_of_outliers():
+    time = np.arange(600) / 200
+    vm_pu = 1.0 + np.clip(0.7 * (time - 2.2), 0.0, 0.1)
+    table = pd.DataFrame({"time": time, TERMINAL[0]: vm_pu, TERMINAL[2]: 0.0, TERMINAL[3]: 0.0})
+    estimate = estimate_with({"frequency_hz": 50, "machines": {"1": UNIT}}, table)
+    # With no current, E'q is the voltage once the damper has settled.
+    assert np.abs(estimate.values["gen.1.e1q_pu"][time > 2.55] - 1.1).max() < 0.004
+    assert estimate.reason.str.contains("rejected").sum() <= 3
 
 
 def test_each_kind_of_trouble_has_its_reason(small_model, table):
