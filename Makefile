@@ -27,6 +27,7 @@ reproduce: .venv/.dev
 	$(BIN)/python -m benchmarks.inertia_accuracy --out out
 	$(BIN)/python -m benchmarks.fase_accuracy --out out
 	$(BIN)/python -m benchmarks.single_machine --out out
+	$(BIN)/python -m benchmarks.calibration --out out
 	$(BIN)/python -m benchmarks.modes_accuracy --out out
 	$(BIN)/python -m benchmarks.long_recording --out out
 	$(BIN)/mlse run ieee39-trips --out out/trips

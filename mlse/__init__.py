@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from mlse.core.errors import Error
 
 if TYPE_CHECKING:
+    from mlse.api.calibrating import calibrate
     from mlse.api.evaluating import evaluate
     from mlse.api.experiments import run
     from mlse.api.models import estimator, load, save
@@ -26,6 +27,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "__version__",
+    "calibrate",
     "estimator",
     "evaluate",
     "load",
@@ -44,6 +46,7 @@ __all__ = [
 _HOMES = {
     "Estimate": "mlse.core.results",
     "Estimator": "mlse.core.estimator",
+    "calibrate": "mlse.api.calibrating",
     "estimator": "mlse.api.models",
     "evaluate": "mlse.api.evaluating",
     "load": "mlse.api.models",

@@ -54,10 +54,10 @@ def play_back(
 ) -> "Validation":
     """``validate``, with the changes of ``--set`` and the reading flags."""
     require_extra("simulate")
-    from mlse.evaluation.playback.page import Source
     from mlse.evaluation.playback.result import Validation, check_validation_folder
     from mlse.evaluation.playback.scoring import compare
     from mlse.evaluation.playback.trial import Failure, Played, run_trial
+    from mlse.evaluation.report.sources import Source
 
     if not isinstance(out, str | PathLike | None):
         raise SettingsError(f"out must be a folder's path, not {type(out).__name__}.")

@@ -10,6 +10,7 @@ import typer
 
 import mlse
 from mlse.cli import (
+    calibrate,
     convert,
     demo,
     estimate,
@@ -103,6 +104,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "estimate": estimate.estimate,
     "stream": stream.stream,
     "replay": replay.replay,
+    "calibrate": calibrate.calibrate,
     "validate": validate.validate,
     "modes": modes.modes,
     "observability": observability.observability,

@@ -33,6 +33,12 @@ Layout = Annotated[
     Path | None,
     typer.Option("--layout", metavar="FILE.toml", help="The substations' nodes and breakers."),
 ]
+Recordings = Annotated[
+    list[Path], typer.Argument(metavar="RECORDING...", help="Events recorded at the units.")
+]
+MachinesFile = Annotated[
+    Path, typer.Option("--config", metavar="MACHINES.toml", help="The machines file.")
+]
 Dataset = Annotated[Path, typer.Argument(metavar="DATASET", help="A dataset's folder.")]
 
 

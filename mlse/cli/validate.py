@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from mlse.cli.options import Assignments, Jobs, Scheduler, jobs_of
+from mlse.cli.options import Assignments, Jobs, MachinesFile, Recordings, Scheduler, jobs_of
 from mlse.cli.progress import showing_progress
 from mlse.cli.reading import Channels, reads_recordings
 from mlse.cli.streams import say, say_notes
@@ -13,12 +13,8 @@ from mlse.cli.streams import say, say_notes
 
 @reads_recordings
 def validate(
-    recordings: Annotated[
-        list[Path], typer.Argument(metavar="RECORDING...", help="Events recorded at the units.")
-    ],
-    config: Annotated[
-        Path, typer.Option("--config", metavar="MACHINES.toml", help="The machines file.")
-    ],
+    recordings: Recordings,
+    config: MachinesFile,
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="The results' folder.")],
     channels: Channels = None,
     assignments: Assignments = None,

@@ -13,6 +13,7 @@ import mlse
 from mlse.api.methods import METHODS
 from mlse.cli.app import app
 from mlse.estimators.inertia.net import InertiaNet
+from mlse.evaluation.calibration.result import Calibration
 from mlse.evaluation.playback.result import Validation
 from mlse.evaluation.result import Evaluation
 from mlse.formats.builtin import builtin_names
@@ -34,6 +35,7 @@ _FILES = {
 def surface():
     lines = [line for name in mlse.__all__ for line in _named(f"mlse.{name}", getattr(mlse, name))]
     lines += _named("Evaluation", Evaluation)
+    lines += _named("Calibration", Calibration)
     lines += _named("Validation", Validation)
     for name in inertia.__all__:
         lines += _parameters(f"mlse.learning.inertia.{name}", getattr(inertia, name))

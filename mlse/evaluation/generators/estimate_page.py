@@ -1,6 +1,7 @@
 """The report of one estimate of generator states."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ from mlse.evaluation.generators.recording import (
     START_UP_S,
     Track,
     Truth,
+    seconds_of,
     started,
     tracks_of,
     unless_empty,
@@ -140,6 +142,15 @@ def _reasons(table: pd.DataFrame, estimate: Estimate) -> Iterator[Table]:
 def _error_bars(tracks: Mapping[str, Track], counted: Booleans) -> Iterator[Section]:
     for table in budget_table([Scores.of(budget_scores(tracks, counted))], list(tracks)):
         yield Section("Error bars", f"After the first {START_UP_S} s.", (table,))
+
+
+def error_bar_sections(estimate: Estimate, table: pd.DataFrame, name: str) -> list[Section]:
+    """Which part of each bar is noise and which is the machine, for another report."""
+    tracks = tracks_of(estimate, len(table), element_ids(estimate.values.columns, "gen"))
+    return [
+        replace(section, title="The model's error bars", text=f"On {name}. {section.text}")
+        for section in _error_bars(tracks, started(seconds_of(table)))
+    ]
 
 
 def _accuracy(truth: Truth, estimate: Estimate) -> Iterator[Section]:

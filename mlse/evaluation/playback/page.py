@@ -1,17 +1,15 @@
 """The report of a playback: scores, overlays, recordings, models and assumptions."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from importlib.metadata import version
 from math import isnan
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mlse.core.results import Status
-from mlse.core.tables import times
 from mlse.evaluation.playback.band import BAND_HZ
 from mlse.evaluation.playback.scoring import (
     ALL,
@@ -47,8 +45,9 @@ from mlse.evaluation.report.page import (
     Table,
     flattened,
     number,
+    plain_table,
 )
-from mlse.evaluation.report.time_axis import time_axis
+from mlse.evaluation.report.sources import Source, sources_table
 from mlse.simulation.playback.unit import PlayedUnit
 from mlse.simulation.psse.models import Role
 
@@ -99,27 +98,6 @@ _SCORES_TEXT = (
 )
 
 
-@dataclass(frozen=True)
-class Source:
-    """A recording, as the report names it."""
-
-    start: str | float
-    end: str | float
-    """Stamps in UTC, or the table's own seconds."""
-    frames: int
-    time_axis: str
-    notes: tuple[str, ...]
-
-    @classmethod
-    def of(cls, table: pd.DataFrame) -> Self:
-        time = times(table)
-        start, end = (
-            f"{pd.Timestamp(at)}Z".replace(" ", "T") if time.dtype.kind == "M" else float(at)
-            for at in time[[0, -1]]
-        )
-        return cls(start, end, len(table), time_axis(table)[1], tuple(table.attrs["notes"]))
-
-
 def playback_page(
     comparisons: Sequence[Comparison],
     metrics: pd.DataFrame,
@@ -151,7 +129,7 @@ def playback_page(
             "The regression has seen the first half, so judge it on the second.",
             (Explorer(("Recording", "Machine"), views, len(packed), _WORDS),),
         ),
-        Section("Recordings", "", (_recordings(sources),)),
+        Section("Recordings", "", (sources_table(sources),)),
         Section(
             "Models",
             "Values are per unit of the machine's own base. Those of the controls have the "
@@ -240,20 +218,6 @@ def _view(comparison: Comparison, sources: Mapping[str, Source], metrics: pd.Dat
     )
 
 
-def _plain_table(headings: Sequence[Heading], rows: Sequence[Sequence[str]]) -> Table:
-    return Table(tuple(headings), tuple(Row(tuple(map(Cell, row))) for row in rows))
-
-
-def _recordings(sources: Mapping[str, Source]) -> Table:
-    def text(time: str | float) -> str:
-        return time if isinstance(time, str) else f"{time:.3f} s"
-
-    return _plain_table(
-        (Heading("Recording"), Heading("From"), Heading("To"), Heading("Length", "frames")),
-        [(name, text(s.start), text(s.end), f"{s.frames:,}") for name, s in sources.items()],
-    )
-
-
 def _models(comparisons: Sequence[Comparison]) -> Table:
     rows = []
     for played in (comparison.played for comparison in comparisons):
@@ -264,7 +228,7 @@ def _models(comparisons: Sequence[Comparison]) -> Table:
         names = (models.get(role, "none") for role in Role)
         rows.append((played.recording, played.machine, _DRIVES[played.drive], *names))
     headings = ("Recording", "Machine", "Driven by", "Rotor", "Exciter", "Governor", "Stabiliser")
-    return _plain_table([Heading(name) for name in headings], rows)
+    return plain_table([Heading(name) for name in headings], rows)
 
 
 def _values(name: str, unit: PlayedUnit) -> Facts:
@@ -292,4 +256,4 @@ def _assumptions(
         subject = f"{comparison.played.machine} in {comparison.played.recording}"
         rows += [(subject, note) for note in comparison.notes()]
     if rows:
-        yield _plain_table((Heading("About"), Heading("What was assumed or left out")), rows)
+        yield plain_table((Heading("About"), Heading("What was assumed or left out")), rows)

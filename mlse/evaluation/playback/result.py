@@ -11,7 +11,7 @@ import pandas as pd
 
 from mlse.core.channels import TIME
 from mlse.evaluation.playback.band import BAND_HZ
-from mlse.evaluation.playback.page import Source, playback_page
+from mlse.evaluation.playback.page import playback_page
 from mlse.evaluation.playback.scoring import (
     ALL,
     BAND,
@@ -25,6 +25,7 @@ from mlse.evaluation.playback.scoring import (
 )
 from mlse.evaluation.playback.trial import Failure
 from mlse.evaluation.report.render import render
+from mlse.evaluation.report.sources import Source
 from mlse.evaluation.result import METRICS_FILE, REPORT_FILE
 from mlse.formats.atomic import atomic_files
 from mlse.formats.outputs import check_output_file, check_output_folder

@@ -1,6 +1,6 @@
 """What a page holds. All text is plain text: it is escaped when the page is rendered."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import isnan
 from typing import Any, NamedTuple
@@ -97,6 +97,12 @@ class Page:
     subtitle: str
     sections: tuple[Section, ...]
     notes: tuple[str, ...] = ()
+
+
+def plain_table(
+    headings: Iterable[Heading], rows: Iterable[Iterable[str]], caption: str = ""
+) -> Table:
+    return Table(tuple(headings), tuple(Row(tuple(map(Cell, row))) for row in rows), caption)
 
 
 def number(value: float) -> str:

@@ -1,0 +1,1 @@
+"""How well ``mlse calibrate`` finds simulated machines, and how it fits real ones."""

@@ -1,0 +1,1 @@
+"""Calibrating a machine's parameters on its own recordings."""
