@@ -1,7 +1,6 @@
 """Store this release's files for every later one to open: ``python -m tests.compatibility.store``.
 
-Run it when a format or a method's version changes. What is stored is never made again. If
-``gp-ukf`` alone has changed, give that as the argument.
+Run it when a format or a method's version changes. What is stored is never made again.
 """
 
 import shutil
@@ -44,11 +43,6 @@ splits.train.groups.loads.count = 2
 splits.validation.groups.loads.count = 1
 splits.test.groups.loads.count = 1
 """
-_UNCERTAIN_UNIT = {
-    "frequency_hz": 50,
-    "machine": {"id": "G1", "mva": 90, "typical": "hydro", "xt": 0.1, "delay_s": 0.02},
-    "machine.relative_std": 0.05,
-}
 _MAP = """format_version = 1
 base_mva = 100
 missing = [-9999]
@@ -84,7 +78,9 @@ def store(folder, scratch):
     _keep(mlse.train("learned-prior", ring, out=folder / "run"), scans, folder)
     _keep(mlse.train("fase", ring), scans, folder)
 
-    store_gp_ukf(folder, scratch)
+    unit = mlse.simulate("single-machine", scratch / "unit", jobs=2)
+    model = mlse.train("gp-ukf", unit, settings={"inducing_points": 16})
+    _keep(model, unit.scenarios("test")[0].read()[:150], folder)
 
     machines = example.write_dataset(scratch / "machines")
     model = mlse.train(
@@ -96,13 +92,6 @@ def store(folder, scratch):
     (folder / "export.csv").write_text(_EXPORT)
     table = mlse.read_table(folder / "export.csv", folder / "map.toml")
     mlse.write_table(table, folder / "export.expected.csv")
-
-
-def store_gp_ukf(folder, scratch):
-    unit = mlse.simulate("single-machine", scratch / "unit", settings=_UNCERTAIN_UNIT, jobs=2)
-    model = mlse.train("gp-ukf", unit, settings={"inducing_points": 16})
-    folder.mkdir(exist_ok=True)
-    _keep(model, unit.scenarios("test")[0].read()[:100], folder)
 
 
 def _keep(model, table, folder):
@@ -117,5 +106,5 @@ if __name__ == "__main__":
     if (target := STORED / mlse.__version__).exists():
         sys.exit(f"{target} is kept as it is. Raise the package's version first.")
     with tempfile.TemporaryDirectory() as place:
-        (store_gp_ukf if sys.argv[1:] == ["gp-ukf"] else store)(Path(place) / "made", Path(place))
+        store(Path(place) / "made", Path(place))
         shutil.copytree(Path(place) / "made", target)

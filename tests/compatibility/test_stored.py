@@ -8,8 +8,7 @@ from mlse.api.methods import METHODS
 from mlse.formats import dataset, model_file, runs
 from tests.compatibility.replaying import MODELS, STORED, check
 
-# A release that changed one method alone stores that model alone.
-RELEASES = sorted(run.parent for run in STORED.glob("*/run"))
+RELEASES = sorted(STORED.iterdir())
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
