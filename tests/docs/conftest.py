@@ -11,6 +11,7 @@ import subprocess
 import sys
 import types
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -62,6 +63,10 @@ def _with_one_machine_to_learn(source, out):
     return dataset
 
 
+def _expanded(word):
+    return sorted(map(str, Path().glob(word))) if "*" in word else [word]
+
+
 @pytest.fixture(scope="session")
 def _simulated():
     """The folder that each recipe was first simulated into."""
@@ -73,7 +78,8 @@ def _smaller(request, monkeypatch, _simulated):
     simulate = run.simulate
 
     def simulate_less(recipe, out, *, settings, **options):
-        assert not settings
+        if settings:
+            return simulate(recipe, out, settings=_SMALLER_RECIPES[recipe] | settings, **options)
         if recipe == "ieee14-generators":
             with monkeypatch.context() as plain:
                 plain.setattr(run, "simulate", simulate)
@@ -135,7 +141,7 @@ def follow(_smaller, tmp_path, monkeypatch, capfd):
                 exec(compile(text, page, "exec"), variables)
             elif language == "sh":
                 for words in commands(text.replace("4712", port)):
-                    command(*words)
+                    command(*(path for word in words for path in _expanded(word)))
         return types.SimpleNamespace(**variables, said="".join(capfd.readouterr()))
 
     with ExitStack() as servers:

@@ -13,6 +13,7 @@ import mlse
 from mlse.api.methods import METHODS
 from mlse.cli.app import app
 from mlse.estimators.inertia.net import InertiaNet
+from mlse.evaluation.calibration.result import Calibration
 from mlse.evaluation.playback.result import Validation
 from mlse.evaluation.result import Evaluation
 from mlse.formats.builtin import locate
@@ -128,6 +129,7 @@ FUNCTIONS = [name for name in mlse.__all__ if inspect.isfunction(getattr(mlse, n
         ("On an estimator", mlse.Estimator, public(mlse.Estimator)),
         ("On an estimate", mlse.Estimate, public(mlse.Estimate)),
         ("On an evaluation", Evaluation, public(Evaluation)),
+        ("On a calibration", Calibration, public(Calibration)),
         ("On a validation", Validation, public(Validation)),
         (
             "On a model of `inertia-net`",
