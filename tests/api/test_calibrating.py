@@ -275,5 +275,13 @@ def test_mostar_agrees_with_its_authors(tmp_path):
         assert abs(found["value"][name] - theirs) < 2 * found["std"][name]
 
 
+@public
+def test_a_real_unit_is_not_refused_for_its_models_form(tmp_path):
+    tables = real.mostar_tables(data_folder(), tmp_path)
+    sheet = data_folder() / "mostar/datasheet.toml"
+    for name in ("MR_PSS_OFF", "MR_Step5"):
+        assert mlse.calibrate(tables[name], sheet).outcomes == {"G": "calibrated"}
+
+
 def data_folder():
     return Path(os.environ["MLSE_PUBLIC_DATA"])

@@ -106,6 +106,7 @@ def _calibrated(task: Task, events: Sequence[Stretch], kept: CalibratedUnit) -> 
     diagnosis.check_field_bases(problem)
     problem, best = _search(problem, other_law="model" in task.entry.assumed)
     found = posterior(problem, best)
+    diagnosis.check_scale(problem.known, found.mean)
     diagnosis.check_possible(problem.known, found.mean)
 
     notes = []
@@ -196,7 +197,6 @@ def _search(problem: Problem, *, other_law: bool) -> tuple[Problem, Point]:
         for start in (0.0 * best.u, -best.u.clip(-1.0, 1.0)):
             trial = descend(problem, np.where(problem.is_noise, best.u, start), _TRIAL_ROUNDS)
             best = min(best, trial, key=lambda point: point.cost)
-    diagnosis.check_scale(problem.known, best.unknowns[: len(problem.known.names)])
     if not _is_white(problem, best):
         problem, best = _profiled(problem, best)
     if other_law and "s10" in problem.known.names:
