@@ -4,7 +4,6 @@ import statistics
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,15 @@ import pandas as pd
 from mlse.api import simulating, training
 from mlse.api.arguments import SettingsSource, checked_jobs, checked_seed, job_keywords
 from mlse.api.models import from_record
-from mlse.api.unit_inputs import Recordings, input_files, named_tables, read_machines_file
-from mlse.core.channels import GEN_INPUTS, TIME, element_ids, gen_channels
+from mlse.api.unit_inputs import (
+    Recordings,
+    check_out,
+    input_files,
+    named_tables,
+    read_machines_file,
+    recorded_machines,
+)
+from mlse.core.channels import GEN_INPUTS, TIME, gen_channels
 from mlse.core.clock import frame_rate_of
 from mlse.core.errors import Error, OutputError, SettingsError, TableError, listing
 from mlse.core.estimator import Model
@@ -76,8 +82,7 @@ def fit_machines(
     progress: Progress,
 ) -> Calibration:
     """``calibrate``, with the changes of ``--set`` and the reading flags."""
-    if not isinstance(out, str | PathLike | None):
-        raise SettingsError(f"out must be a folder's path, not {type(out).__name__}.")
+    check_out(out)
     seed, file = checked_seed(seed), read_machines_file(settings, changes)
     inputs = input_files(recordings, settings, channels, file)
     if out is not None:
@@ -102,8 +107,7 @@ def fit_machines(
         causes = (f"{unit.id}: {' '.join(unit.notes)}" for unit in units[:8])
         raise TableError("\n  ".join(["The calibration is refused.", *causes]))
 
-    recorded = {name for table in tables.values() for name in element_ids(table.columns, "gen")}
-    strangers = sorted(recorded - file.machines.keys())
+    strangers = sorted(recorded_machines(tables) - file.machines.keys())
     notes = [f"Recorded, but not in the machines file: {listing(strangers)}."] * bool(strangers)
     notes += [f"{name} is left out: {cause}" for name, cause in unread.items()]
     model = _train(file, units, tasks, seed, workers, progress, notes) if train else None
@@ -139,15 +143,15 @@ def _tasks(
             if (found := [channel for channel in gen_channels(name, read) if channel in table])
         }
         mapped = transformers.get(name)
-        if mapped and entry.xt > 0.5 * mapped.x_pu * entry.mva / mapped.mva:
+        mapped_xt = mapped.x_pu * entry.mva / mapped.mva if mapped else 0.0
+        if mapped and entry.xt > 0.5 * mapped_xt:
             raise SettingsError(
                 f"The transformer of {name} is in the channel map and, as xt, in the machines "
                 "file. It would be taken off twice, so give it in one of them."
             )
-        mapped_xt = mapped.x_pu * entry.mva / mapped.mva if mapped else 0.0
         tasks.append(Task(name, entry, file.frequency_hz, own, mapped_xt))
     if not any(task.tables for task in tasks):
-        found = sorted({name for t in tables.values() for name in element_ids(t.columns, "gen")})
+        found = sorted(recorded_machines(tables))
         raise TableError(
             f"No recording has a channel of {listing(file.machines)}, such as "
             f"gen.{tasks[0].id}.vm_pu. Their machines are: {listing(found) or 'none'}. Give them "

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mlse.api.arguments import SettingsSource, read_settings
 from mlse.api.reading import open_table
+from mlse.core.channels import element_ids
 from mlse.core.errors import DatasetError, SettingsError, TableError
 from mlse.core.machines_file import MachinesFile
 from mlse.core.settings import merge, resolve
@@ -96,6 +97,15 @@ def input_files(
     dynamics = (entry.dynamics for entry in machines.machines.values())
     given = (*_listed(recordings), settings, channels, *dynamics)
     return [Path(item).absolute() for item in given if isinstance(item, str | PathLike)]
+
+
+def check_out(out: object) -> None:
+    if not isinstance(out, str | PathLike | None):
+        raise SettingsError(f"out must be a folder's path, not {type(out).__name__}.")
+
+
+def recorded_machines(tables: Mapping[str, pd.DataFrame]) -> set[str]:
+    return {name for table in tables.values() for name in element_ids(table.columns, "gen")}
 
 
 def _table(

@@ -2,16 +2,22 @@
 
 from collections.abc import Mapping
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from mlse.api.arguments import SettingsSource, checked_jobs
-from mlse.api.unit_inputs import Recordings, input_files, named_tables, read_machines_file
+from mlse.api.unit_inputs import (
+    Recordings,
+    check_out,
+    input_files,
+    named_tables,
+    read_machines_file,
+    recorded_machines,
+)
 from mlse.core.channels import TIME, element_ids
-from mlse.core.errors import Error, SettingsError, TableError, listing
+from mlse.core.errors import Error, TableError, listing
 from mlse.core.extras import require_extra
 from mlse.core.machines_file import MachinesFile
 from mlse.core.progress import Progress, silent
@@ -59,8 +65,7 @@ def play_back(
     from mlse.evaluation.playback.trial import Failure, Played, run_trial
     from mlse.evaluation.report.sources import Source
 
-    if not isinstance(out, str | PathLike | None):
-        raise SettingsError(f"out must be a folder's path, not {type(out).__name__}.")
+    check_out(out)
     workers, machines = checked_jobs(jobs, scheduler), read_machines_file(settings, changes)
     inputs = input_files(recordings, settings, channels, machines)
     if out is not None:
@@ -84,7 +89,7 @@ def play_back(
         causes += [f"and {len(failures) - 5} more."] * (len(failures) > 5)
         raise TableError("\n  ".join(["Nothing could be played back.", *causes]))
 
-    recorded = {name for table in tables.values() for name in element_ids(table.columns, "gen")}
+    recorded = recorded_machines(tables)
     notes = [
         f"{sentence}: {listing(sorted(names))}."
         for sentence, names in (

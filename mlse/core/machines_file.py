@@ -92,6 +92,9 @@ class Knowledge(NamedTuple):
     mean: Floats
     covariance: Floats
 
+    def stds(self) -> dict[str, float]:
+        return dict(zip(self.names, np.sqrt(self.covariance.diagonal()).tolist(), strict=True))
+
     def root(self) -> Floats:
         """A symmetric square root of the covariance. Each column is a step of one sigma."""
         variances, axes = np.linalg.eigh(self.covariance)
@@ -218,7 +221,7 @@ class MachineEntry(MachineParameters):
 
     def knowing(self, known: Knowledge) -> Self:
         """The unit at the mean of ``known``, whose ``knowledge`` is that. The rest is exact."""
-        stds = dict(zip(known.names, np.sqrt(known.covariance.diagonal()).tolist(), strict=True))
+        stds = known.stds()
         exact = {name: 0.0 for name in (*RELATIVE, "d", "xt", "delay_s") if name not in stds}
         covariance = (known.covariance + known.covariance.T) / 2
         update = {

@@ -182,19 +182,15 @@ def shifts(prior: Knowledge, found: Floats) -> dict[str, float]:
     return {name: moved[name] for name in moved if name[0] in "hxt" and name not in ("xt", "xe")}
 
 
-def check_scale(prior: Knowledge, found: Floats) -> None:
-    """Refuse a fit with H k times larger and each reactance smaller: so is the current."""
+def check_possible(prior: Knowledge, found: Floats) -> None:
+    """Refuse a fit that has left the prior far behind, in its size or in any one parameter."""
     logs, moved = dict(zip(prior.names, found - prior.mean, strict=True)), shifts(prior, found)
+    # A current that is k times too large makes H k times larger, and each reactance smaller.
     if len(scaled := [name for name in _SCALING if name in moved]) > 2:
         alike = np.median([_SCALING[name] * moved[name] for name in scaled])
         factor = np.exp(np.median([_SCALING[name] * logs[name] for name in scaled]))
         if abs(alike) > _IMPOSSIBLE_SCALE:
             raise RefusalError(f"it behaves as a machine {factor:.2g} times its mva. {_SIZE}")
-
-
-def check_possible(prior: Knowledge, found: Floats) -> None:
-    """Refuse a fit that has left the prior far behind in any parameter."""
-    logs, moved = dict(zip(prior.names, found - prior.mean, strict=True)), shifts(prior, found)
     worst = max(moved, key=lambda name: abs(moved[name]), default="")
     if worst and abs(moved[worst]) > _IMPOSSIBLE_SHIFT:
         cause = (

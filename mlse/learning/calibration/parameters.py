@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlse.core.machines_file import ABSOLUTE, RELATIVE, MachineEntry
+from mlse.core.machines_file import ABSOLUTE, RELATIVE
 from mlse.learning.calibration.unit import CalibratedUnit
 
 # The data has identified a parameter if it has halved its standard deviation, and to this share.
@@ -44,7 +44,7 @@ class Parameter(NamedTuple):
 
 def parameters_of(unit: CalibratedUnit) -> Iterator[Parameter]:
     """``xt`` is the whole transformer's, with what a channel map has taken off."""
-    before, after = _stds(unit.prior), _stds(unit.posterior)
+    before, after = unit.prior.knowledge().stds(), unit.posterior.knowledge().stds()
     hidden = {"xq1", "tq10_s"} if unit.prior.salient else set()
     hidden |= {"vf_gain"} if "vf" not in unit.posterior.noise_pu else set()
     hidden |= {"xe"} if "va" in unit.posterior.noise_pu or not unit.residuals else set()
@@ -62,8 +62,3 @@ def parameters_of(unit: CalibratedUnit) -> Iterator[Parameter]:
         if name == "h_s":
             prior, prior_std, value, std = unit.prior.mva * np.array([prior, prior_std, value, std])
             yield Parameter("energy_mws", prior, prior_std, value, std, identified)
-
-
-def _stds(entry: MachineEntry) -> dict[str, float]:
-    known = entry.knowledge()
-    return dict(zip(known.names, np.sqrt(known.covariance.diagonal()).tolist(), strict=True))

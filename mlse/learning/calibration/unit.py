@@ -106,7 +106,6 @@ def _calibrated(task: Task, events: Sequence[Stretch], kept: CalibratedUnit) -> 
     diagnosis.check_field_bases(problem)
     problem, best = _search(problem, other_law="model" in task.entry.assumed)
     found = posterior(problem, best)
-    diagnosis.check_scale(problem.known, found.mean)
     diagnosis.check_possible(problem.known, found.mean)
 
     notes = []
