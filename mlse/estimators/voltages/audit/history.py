@@ -12,7 +12,7 @@ from mlse.core.errors import GridError
 from mlse.core.quantities import DEAD_VOLTAGE, MOST_VOLTAGE
 from mlse.estimators.voltages.audit.faults import PHASE, SIGN, SWITCH, Fault, Setting
 from mlse.estimators.voltages.audit.mode import mode_of
-from mlse.estimators.voltages.audit.tree import Tree, tree_of
+from mlse.grid.tree import Tree, tree_of
 from mlse.estimators.voltages.few_meters.conditions import Regression
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.posterior import Posterior, build_problem

@@ -1,5 +1,6 @@
 """A spanning tree of a grid, which shows its radial branches and the loop that a tie would make."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +31,20 @@ class Tree(NamedTuple):
             first = self.parents[first]
         return found
 
+    def feeds(self, buses: Integers) -> Booleans:
+        """By branch: whether it lies between the reference and one of these buses."""
+        found = np.zeros(len(self.conducts), bool)
+        for bus in buses.tolist():
+            while self.depths[bus] and not found[self.branches[bus]]:
+                found[self.branches[bus]], bus = True, self.parents[bus]
+        return found
+
     def far_ends(self, ends: Integers) -> Integers:
         """By branch: which of its ends, 0 or 1, is farther from the reference."""
         return np.asarray(np.array(self.depths)[ends].argmax(axis=1))
 
 
+@lru_cache(maxsize=32)
 def tree_of(grid: Grid) -> Tree:
     conducts, buses = grid.closed & (grid.from_bus != grid.to_bus), len(grid.bus_ids)
     neighbours: list[list[tuple[int, int]]] = [[] for _ in range(buses)]
