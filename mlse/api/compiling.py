@@ -13,6 +13,7 @@ from mlse.core.errors import OutputError
 from mlse.core.estimator import Estimator
 from mlse.core.progress import Progress
 from mlse.estimators.telemetry.stale import StaleScreen
+from mlse.estimators.voltages.ammeters import stand_ins
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.formats.cases.matpower import matpower_grid
 from mlse.grid.channels import all_channels, channel_values
@@ -77,6 +78,7 @@ def _voltages() -> None:
     size = len(fronts.position)
     system = LeastSquares(fronts, sparse.eye_array(size, format="csr"), np.ones(size))
     nearest_factor(fronts, [system.roots], system.solve(np.ones((size, 1))))
+    stand_ins(np.ones(1), np.ones(1), np.ones(2), [np.eye(2)])
 
 
 def _topology() -> None:

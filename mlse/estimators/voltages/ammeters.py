@@ -11,6 +11,7 @@ the ring does, along the direction in which the ring tells most. Where the flow'
 plain, that is the tangent, with |g| = 1. Where it is open, |g| falls, as far as zero.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from scipy import sparse
 
 from mlse.core.arrays import Complexes, Floats, Integers
 from mlse.grid.equations import ROTATED, Equations, measurement_function, sparse_jacobian
+from mlse.numerics.jit import compiled
 
 # A stand-in with this |g| is as good as the tangent, and a second sweep would not change it.
 _SWEEPS, _PLAIN = 2, 0.9
@@ -102,99 +104,170 @@ def stand_ins(readings: Floats, std: Floats, mean: Floats, covariances: list[Flo
 
     It has a covariance for each of ``runs_of`` the ammeters.
     """
-    readings, found = np.maximum(readings, 0.0), []
-    for run, covariance in zip(runs_of(len(readings)), covariances, strict=True):
+    count, readings = len(readings), np.maximum(readings, 0.0) / std
+    rows, unmatched = np.zeros((2, count, 2))
+    values, logs = np.zeros((2, count))
+    for run, covariance in zip(runs_of(count), covariances, strict=True):
         own = slice(run.start // 2, run.stop // 2)
         scales = std[own].repeat(2)
-        whitened = (mean[run] / scales, covariance / np.outer(scales, scales))
-        found += _propagate(readings[own] / std[own], *whitened)
-    rows = np.array([site.row for site in found])
-    return StandIns(
-        rows[:, 0] - 1j * rows[:, 1],
-        std * [site.value for site in found],
-        std[:, None] * [site.unmatched for site in found],
-        sum(site.log_evidence for site in found),
-    )
+        centre, spread = (
+            mean[run] / scales,
+            np.divide(covariance, np.outer(scales, scales), order="C"),
+        )
+        # The clearest directions come first, since they help to decide the others.
+        clarity = np.hypot(centre[::2], centre[1::2]) * readings[own]
+        clarity /= spread.diagonal().reshape(-1, 2).sum(axis=1) + 1.0
+        order = np.tile(np.argsort(-clarity, kind="stable"), _SWEEPS if len(clarity) > 1 else 1)
+        found = (rows[own], values[own], unmatched[own], logs[own])
+        _propagate(order, readings[own], centre, spread, *found)
+    gains = rows[:, 0] - 1j * rows[:, 1]
+    return StandIns(gains, std * values, std[:, None] * unmatched, float(logs.sum()))
 
 
-class _Site(NamedTuple):
-    """One stand-in, in units of its σ."""
+@compiled
+def _propagate(
+    order: Integers,
+    readings: Floats,
+    mean: Floats,
+    covariance: Floats,
+    rows: Floats,
+    values: Floats,
+    unmatched: Floats,
+    logs: Floats,
+) -> None:
+    """Fill the last four: each stand-in in turn, from the Gaussian that the others' leave.
 
-    row: Floats
-    value: float
-    unmatched: Floats
-    log_evidence: float
-    is_far: bool
-
-
-def _propagate(readings: Floats, mean: Floats, covariance: Floats) -> list[_Site]:
-    """Each stand-in in turn, from the Gaussian that the others' leave. All have σ = 1."""
-    count, sites = len(readings), dict[int, _Site]()
-    rows, values = np.zeros((count, 2 * count)), np.zeros(count)
-    # The clearest directions come first, since they help to decide the others.
-    clarity = np.hypot(*mean.reshape(-1, 2).T) * readings
-    clarity /= covariance.diagonal().reshape(-1, 2).sum(axis=1) + 1.0
-    for index in np.tile(np.argsort(-clarity, kind="stable"), _SWEEPS if count > 1 else 1).tolist():
-        if rows[index] @ rows[index] > _PLAIN**2:
+    All have σ = 1. That Gaussian is a Schur complement of the joint covariance of the others'
+    stand-ins and this (Re I, Im I). A last column has each one's mean, less what it reads.
+    """
+    count = len(readings)
+    joint, pairs = np.zeros((count + 2, count + 3)), np.zeros((count + 2, 2))
+    places, used, work = np.zeros(count + 2, np.int64), np.zeros(count), np.zeros((4, _ANGLES))
+    for index in order:
+        if used[index] and rows[index, 0] ** 2 + rows[index, 1] ** 2 > _PLAIN**2:
             continue
-        own = slice(2 * index, 2 * index + 2)
-        rows[index], values[index] = 0.0, 0.0
-        cross = rows @ covariance
-        gain = np.linalg.solve(cross @ rows.T + np.eye(count), cross[:, own]).T
-        centre = mean[own] + gain @ (values - rows @ mean)
-        site = _match(readings[index], centre, covariance[own, own] - gain @ cross[:, own])
-        if not site.is_far:
-            rows[index, own], values[index] = site.row, site.value
-        sites[index] = site
-    return [sites[index] for index in range(count)]
+        used[index], n = 0.0, 0
+        for other in range(count):
+            if used[other]:
+                places[n], pairs[n, 0], pairs[n, 1] = 2 * other, rows[other, 0], rows[other, 1]
+                n += 1
+        places[n] = places[n + 1] = 2 * index
+        pairs[n, 0] = pairs[n + 1, 1] = 1.0
+        pairs[n, 1] = pairs[n + 1, 0] = 0.0
+        for i in range(n + 2):
+            at, x, y = places[i], pairs[i, 0], pairs[i, 1]
+            joint[i, n + 2] = x * mean[at] + y * mean[at + 1] - (values[at // 2] if i < n else 0.0)
+            for j in range(i, n + 2):
+                to = places[j]
+                real = x * covariance[at, to] + y * covariance[at + 1, to]
+                imaginary = x * covariance[at, to + 1] + y * covariance[at + 1, to + 1]
+                joint[i, j] = real * pairs[j, 0] + imaginary * pairs[j, 1]
+        for k in range(n):
+            pivot = 1.0 + max(joint[k, k], 0.0)
+            for i in range(k + 1, n + 2):
+                share = joint[k, i] / pivot
+                for j in range(i, n + 3):
+                    joint[i, j] -= share * joint[k, j]
+        centre = complex(joint[n, n + 2], joint[n + 1, n + 2])
+        spread = (joint[n, n], joint[n, n + 1], joint[n + 1, n + 1])
+        row, values[index], left, logs[index], is_far = _match(
+            readings[index], centre, spread, work
+        )
+        rows[index, 0], rows[index, 1] = row.real, row.imag
+        unmatched[index, 0], unmatched[index, 1] = left.real, left.imag
+        used[index] = 0.0 if is_far else 1.0
 
 
-def _match(reading: float, mean: Floats, covariance: Floats) -> _Site:
-    """The stand-in for one ring, under N(``mean``, ``covariance``)."""
-    variances, axes = np.linalg.eigh(covariance)
-    variances, middle, width = np.maximum(variances, 0.0), 0.0, 2.0 * np.pi
+@compiled
+def _match(
+    reading: float, mean: complex, covariance: tuple[float, float, float], work: Floats
+) -> tuple[complex, float, complex, float, bool]:
+    """One ring's stand-in under N(``mean``, ``covariance``), and whether the ring is far.
+
+    That is its row, value, unmatched direction and log evidence. A point of the plane is a complex
+    number, and a covariance is (xx, xy, yy).
+    """
+    xs, ys, squares, weights = work[0], work[1], work[2], work[3]
+    major, minor, axis = _eigen(covariance[0], covariance[1], covariance[2])
+    middle, width = 0.0, 2.0 * math.pi
     for zoom in range(_ZOOMS + 1):
         # The samples are blurred until they merge. They are whitened, along the Gaussian's axes.
-        blur = max(1.0, reading * width / _ANGLES)
-        roots = np.sqrt(variances + blur**2)
-        angles = middle + width * (np.arange(_ANGLES) + 0.5 - _ANGLES / 2) / _ANGLES
-        ring = reading * np.column_stack([np.cos(angles), np.sin(angles)])
-        points = (ring - mean) @ axes / roots
-        squares = (points**2).sum(axis=1)
-        best = int(squares.argmin())
-        weights = np.exp(0.5 * (squares[best] - squares))
-        turns = (angles[weights > _NEGLIGIBLE] - angles[best] + np.pi) % (2.0 * np.pi) - np.pi
-        arc = float(np.ptp(turns)) + 4.0 * width / _ANGLES
+        step = width / _ANGLES
+        blur, first, best = max(1.0, reading * step), middle + step * (0.5 - _ANGLES / 2), 0
+        long, short = math.sqrt(major + blur * blur), math.sqrt(minor + blur * blur)
+        for k in range(_ANGLES):
+            angle = first + k * step
+            point = (reading * complex(math.cos(angle), math.sin(angle)) - mean) * axis.conjugate()
+            xs[k], ys[k] = point.real / long, point.imag / short
+            squares[k] = xs[k] * xs[k] + ys[k] * ys[k]
+            if squares[k] < squares[best]:
+                best = k
+        least = most = 0.0
+        for k in range(_ANGLES):
+            weights[k] = math.exp(0.5 * (squares[best] - squares[k]))
+            if weights[k] > _NEGLIGIBLE:
+                turn = ((k - best) * step + math.pi) % (2.0 * math.pi) - math.pi
+                least, most = min(least, turn), max(most, turn)
+        arc = most - least + 4.0 * step
         if blur == 1.0 or arc > 0.7 * width or zoom == _ZOOMS:
             break
-        middle, width = angles[best] + (turns.min() + turns.max()) / 2.0, arc
-    log_ring = np.log(weights.sum() * width / _ANGLES / roots.prod()) - 0.5 * squares[best]
+        middle, width = first + best * step + (least + most) / 2.0, arc
 
-    mirrored = np.cos(angles - angles[best]) < 0.0
-    if 0.0 < (odds := weights[mirrored].sum() / weights[~mirrored].sum()) < 1.0:
-        weights[mirrored] *= odds ** (_TEMPER - 1.0)
-    centre = weights @ points / weights.sum()
-    spread = (weights * (points - centre).T) @ (points - centre) / weights.sum()
-    left, directions = np.linalg.eigh(spread)
-    along, variance = directions[:, 0], max(float(left[0]), 0.0)
-    if is_far := bool(squares[best] > _FAR**2):
-        along, variance = points[best] / np.sqrt(squares[best]), 0.0
-    target = float(along @ (points[best] if is_far else centre))
+    near = far = 0.0
+    for k in range(_ANGLES):
+        if _is_mirrored((k - best) * step):
+            far += weights[k]
+        else:
+            near += weights[k]
+    log_ring = math.log((near + far) * step / (long * short)) - 0.5 * squares[best]
+    raised = (far / near) ** (_TEMPER - 1.0) if 0.0 < far / near < 1.0 else 1.0
+    x = y = xx = xy = yy = 0.0
+    for k in range(_ANGLES):
+        weights[k] *= (raised if _is_mirrored((k - best) * step) else 1.0) / (near + raised * far)
+        x, y = x + weights[k] * xs[k], y + weights[k] * ys[k]
+    for k in range(_ANGLES):
+        dx, dy = xs[k] - x, ys[k] - y
+        xx, xy, yy = xx + weights[k] * dx * dx, xy + weights[k] * dx * dy, yy + weights[k] * dy * dy
+
+    _, variance, widest = _eigen(xx, xy, yy)
+    ax, ay = -widest.imag, widest.real
+    target = ax * x + ay * y
+    is_far = squares[best] > _FAR**2
+    if is_far:
+        target, variance = math.sqrt(squares[best]), 0.0
+        ax, ay = xs[best] / target, ys[best] / target
     # In these units the Gaussian is N(0, 1). It takes a share 1 − variance of the innovation.
-    normal = axes @ (along / roots)
-    scale, taken = 1.0 / float(np.hypot(*normal)), max(1.0 - variance, 0.0)
-    normal, innovation, size = scale * normal, 0.0, 0.0
+    scale, taken = 1.0 / math.hypot(ax / long, ay / short), max(1.0 - variance, 0.0)
+    nx, ny = scale * ax / long, scale * ay / short
+    normal = axis * complex(nx, ny)
+    expected, innovation, size = (normal.conjugate() * mean).real, 0.0, 0.0
     if taken > 0.0:
-        value = normal @ mean + scale * target / taken
-        innovation = float(np.clip(value, -reading, reading) - normal @ mean)
-        size = (1.0 + scale**2 * variance / taken) ** -0.5
-    row = size * normal * (1.0 if normal @ mean + innovation >= 0.0 else -1.0)
-    predicted = 1.0 + max(float(row @ covariance @ row), 0.0)
-    log_line = -0.5 * ((size * innovation) ** 2 / predicted + np.log(predicted))
+        innovation = min(max(expected + scale * target / taken, -reading), reading) - expected
+        size = 1.0 / math.sqrt(1.0 + scale * scale * variance / taken)
+    row = normal * (size if expected + innovation >= 0.0 else -size)
+    predicted = 1.0 + size * size * (major * nx * nx + minor * ny * ny)
+    log_line = -0.5 * ((size * innovation) ** 2 / predicted + math.log(predicted))
 
-    missed = centre - along * taken * innovation / scale
-    allowed = np.eye(2) - taken * np.outer(along, along)
-    excess, ways = np.linalg.eigh(spread + np.outer(missed, missed) - allowed)
-    unmatched = axes @ (roots * ways[:, 1]) * np.sqrt(max(excess[1], 0.0))
-    value = size * abs(normal @ mean + innovation)
-    return _Site(row, float(value), unmatched, float(log_ring - log_line), is_far)
+    x, y = x - ax * taken * innovation / scale, y - ay * taken * innovation / scale
+    excess, _, way = _eigen(
+        xx + x * x + taken * ax * ax - 1.0,
+        xy + x * y + taken * ax * ay,
+        yy + y * y + taken * ay * ay - 1.0,
+    )
+    unmatched = axis * complex(long * way.real, short * way.imag) * math.sqrt(excess)
+    return row, size * abs(expected + innovation), unmatched, log_ring - log_line, is_far
+
+
+@compiled
+def _is_mirrored(turn: float) -> bool:
+    """Whether a turn of under 2π ends on the ring's far side. A right angle does not."""
+    return abs(abs(turn) - math.pi) < 0.5 * math.pi - 1e-9
+
+
+@compiled
+def _eigen(xx: float, xy: float, yy: float) -> tuple[float, float, complex]:
+    """A symmetric matrix's larger and smaller eigenvalue, raised to 0, and the larger's vector."""
+    larger = 0.5 * (xx + yy) + math.hypot(0.5 * (xx - yy), xy)
+    angle = 0.5 * math.atan2(2.0 * xy, xx - yy)
+    smaller = (xx * yy - xy * xy) / larger if larger > 0.0 else 0.0
+    return max(larger, 0.0), max(smaller, 0.0), complex(math.cos(angle), math.sin(angle))
