@@ -172,8 +172,10 @@ def test_the_search_can_be_turned_off():
         ({"branch.5.closed": 2}, r"row 2, column 'branch.5.closed': 2 is outside"),
         ({"shunt.9.step": 0.5}, "a whole number from 0 to 1"),
         ({"branch.9.ratio_pu": 98}, "row 2"),
-        ({"switch.7.closed": 1}, "has no switch '7'"),
-        ({"branch.9.tap": 1}, "no tap positions"),
+        ({"switch.7.closed": 1}, "row 2: switch.7.closed: .* has no switch '7'"),
+        ({"branch.99.closed": 0}, "row 2: branch.99.closed: .* has no branch '99'"),
+        ({"shunt.3.step": 0}, "row 2: shunt.3.step: .* has no shunt '3'"),
+        ({"branch.9.tap": 1}, "row 2: branch.9.tap: .* no tap positions"),
     ],
 )
 def test_a_bad_state_names_its_place(state, words):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlse.core.arrays import Floats
-from mlse.core.errors import TableError
+from mlse.core.errors import TableError, located
 from mlse.grid.network import Grid
 from mlse.grid.switching import Changes, changes_of, control_of
 
@@ -22,9 +22,10 @@ class Stated(NamedTuple):
             return self
         state = dict(self.changes)
         for channel, value in zip(channels, cells.tolist(), strict=True):
-            control = control_of(grid, channel)
             if value != value:
                 continue
+            with located(f"row {row}", TableError):
+                control = control_of(grid, channel)
             is_valid = control.least <= value <= control.most
             if value != control.usual and not (
                 is_valid and (value % 1 == 0 or not control.is_stepped)
