@@ -22,6 +22,7 @@ from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.hypotheses import NO_FIT, Fit, Search, Watch, buses_of
 from mlse.estimators.voltages.network_state.silence import Levels, may_be_cut_off, silenced
 from mlse.estimators.voltages.network_state.stated import Stated
+from mlse.estimators.voltages.network_state.steps import Recent
 from mlse.estimators.voltages.network_state.verdict import network_codes, spanning
 from mlse.estimators.voltages.rows import Row as Row
 from mlse.estimators.voltages.scans import (
@@ -59,6 +60,8 @@ class Network(NamedTuple):
     levels: Levels = Levels()
     used: Changes = ()
     """The state to which the method's memory belongs."""
+    recent: Recent = Recent()
+    """The last scans in that state."""
 
 
 class ScanState(NamedTuple):
@@ -174,6 +177,8 @@ class VoltageEstimator(ChunkedEstimator):
         try:
             own = self._in_state(changes)
             scan, impossible = own._live_part(scan)
+            if not screened and own._dead[buses_of(self.model, impossible)].sum() > 1:
+                return NO_FIT
             fit = own._fit(scan, screened, memory)
         except (GridError, SingularError):
             return NO_FIT
@@ -280,14 +285,15 @@ class VoltageEstimator(ChunkedEstimator):
             silent = silenced(network.levels, self.model, scan)
             troubled = [row.rejected, doubts.get("biased", NO_ROWS)]
             is_troubled = any(map(len, troubled)) or not _MISFITS.isdisjoint(row.codes)
-            if is_troubled or watch.is_active or (len(silent) and self._may_hide(row, silent)):
+            network, stepped = self._after_steps(network, changes, row)
+            is_suspect = is_troubled or watch.is_active or bool(stepped)
+            if is_suspect or (len(silent) and self._may_hide(row, silent)):
                 reach, scans = _PRIOR_SEARCH if self._has_prior else _STATIC_SEARCH
                 settled = stated if watch.settled is None else watch.settled
                 fit = partial(self._fit_in_state, memory)
                 search = Search(self.model, fit, reach, scans, stated, settled, silent)
-                watch = search.advance(
-                    watch, scan, np.concatenate(troubled) if is_troubled else None
-                )
+                rows = np.concatenate(troubled) if is_troubled else None
+                watch = search.advance(watch, scan, rows, stepped)
             if watch.state(stated) != changes:
                 changes, doubts = watch.state(stated), {}
                 row, after, _ = self._attempt(changes, scan, elapsed_s, memory, network.used)
@@ -303,9 +309,21 @@ class VoltageEstimator(ChunkedEstimator):
             evident, why = self._in_state(changes)._evident_status(row.values)
             codes += why if len(live.rows) or evident != Status.FAILED else ()
             row = row._replace(status=max(row.status, evident))
-        if watch is not network.watch or changes != network.used:
-            network = network._replace(watch=watch, used=changes)
+        if changes != network.used:
+            network = network._replace(used=changes, recent=network.recent._replace(scans=()))
+        if watch is not network.watch:
+            network = network._replace(watch=watch)
         return row._replace(codes=codes), after, network
+
+    def _after_steps(
+        self, network: Network, changes: Changes, row: Row
+    ) -> tuple[Network, list[int]]:
+        """With this row among the recent ones, and the branches whose switching they hint at."""
+        if row.innovations is None or changes != network.used:
+            return network, []
+        grid = self._in_state(changes).grid
+        recent, stepped = network.recent.after(grid, self.grid, row.innovations)
+        return network._replace(recent=recent), stepped
 
     def _may_hide(self, row: Row, silent: Integers) -> bool:
         """Whether these zeros could be an outage, although the row shows no misfit."""

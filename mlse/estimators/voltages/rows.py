@@ -5,6 +5,7 @@ from typing import NamedTuple
 from mlse.core.arrays import Floats, Integers
 from mlse.core.results import Status
 from mlse.estimators.voltages.bias import Residuals
+from mlse.estimators.voltages.network_state.steps import Innovations
 from mlse.estimators.voltages.scans import NO_ROWS
 
 
@@ -20,3 +21,5 @@ class Row(NamedTuple):
     """Why the method does not call it ``ok``. Any makes it ``degraded`` at least."""
     residuals: Residuals | None = None
     """For the test of bias, if a sound meter's are independent from scan to scan."""
+    innovations: Innovations | None = None
+    """For the test of steps, if a prior could hide a switching."""

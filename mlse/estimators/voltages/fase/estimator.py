@@ -22,10 +22,13 @@ from mlse.estimators.voltages.few_meters.bad_data import shows_noise
 from mlse.estimators.voltages.few_meters.conditions import Regression
 from mlse.estimators.voltages.few_meters.estimator import voltage_cells
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
+from mlse.estimators.voltages.few_meters.innovations import innovations_of
+from mlse.estimators.voltages.few_meters.posterior import build_problem
 from mlse.estimators.voltages.few_meters.prior import Prior
 from mlse.estimators.voltages.few_meters.states import prior_fit
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.hypotheses import Fit
+from mlse.estimators.voltages.network_state.steps import Innovations
 from mlse.estimators.voltages.observability import observable_buses
 from mlse.estimators.voltages.scans import Conditions, Scan
 from mlse.estimators.voltages.settings import GridSettings
@@ -105,8 +108,16 @@ class Fase(VoltageEstimator):
         parts += [self._forecast(track, scan.conditions)] if self.settings.forecast else []
         values, std = np.hstack([voltage_cells(specified, x[nodes], s[nodes]) for x, s in parts])
         residuals = residuals_for_filter(self.model, scan.without(track.rejected))
-        row = Row(Status.OK, values, std, track.rejected, codes, residuals)
+        is_tested = self._follows_switching and age_s > 0.0
+        innovations = self._innovations(scan.without(track.rejected), track) if is_tested else None
+        row = Row(Status.OK, values, std, track.rejected, codes, residuals, innovations)
         return row, Memory(track, age_s, scan.conditions)
+
+    def _innovations(self, scan: Scan, track: Track) -> Innovations | None:
+        """Under the long-run prior, since the filter follows a step within a scan or two."""
+        specified, prior = self.filter.dynamics.specified, self.filter.dynamics.prior
+        posterior = build_problem(specified, prior, scan, track.unknowns).solve(prior)
+        return innovations_of(posterior, prior)
 
     def _forecast(self, track: Track, now: Conditions) -> tuple[Floats, Floats]:
         """One usual interval later, when the time is known and the covariates are not."""

@@ -16,6 +16,7 @@ from mlse.estimators.voltages.few_meters.bad_data import is_consistent, screen, 
 from mlse.estimators.voltages.few_meters.conditions import Regression
 from mlse.estimators.voltages.few_meters.drift import Adaptation, Drift, Pace
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
+from mlse.estimators.voltages.few_meters.innovations import innovations_of
 from mlse.estimators.voltages.few_meters.posterior import Posterior, build_problem, map_estimate
 from mlse.estimators.voltages.few_meters.prior import Prior
 from mlse.estimators.voltages.few_meters.states import prior_fit, prior_in_state
@@ -115,7 +116,10 @@ class PriorEstimator(VoltageEstimator):
         bias[:, 0] = np.angle(np.exp(1j * bias[:, 0]))
         nodes, std = self.grid.nodes, np.sqrt(posterior.variances() + bias**2)
         values, std = voltage_cells(self.specified, voltages[nodes], std[nodes])
-        return Row(status, values, std, rejected, codes), Memory(probabilities, past, adaptation)
+        is_tested = self._follows_switching and not widened
+        innovations = innovations_of(posterior, prior) if is_tested else None
+        row = Row(status, values, std, rejected, codes, innovations=innovations)
+        return row, Memory(probabilities, past, adaptation)
 
     def _refine(self, posterior: Posterior, past: Any) -> tuple[Floats | None, Any]:
         """Each node's (angle, magnitude), or None on failure, and the next scan's ``past``."""

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 from mlse.core.arrays import Floats, Integers
 from mlse.grid.network import Grid
 from mlse.grid.switching import Changes, changes_of, control_of, in_state, whole_branches
+from mlse.grid.tree import tree_of
 
 RATIO_STEP = 0.00625
 """The usual step of a tap changer, for a case that gives none."""
@@ -57,6 +58,33 @@ def candidates_near(case: Grid, state: Changes, hops: Floats, most: int) -> Cand
             parallel[is_stepped, *grid.nodes[ends[branch]].tolist()].append(name)
     taps = [(name,) for names in parallel.values() for name in names]
     return Candidates(switchings, taps + [tuple(own) for own in parallel.values() if len(own) > 1])
+
+
+def toggled(case: Grid, state: Changes, *branches: int) -> Changes:
+    """``state`` with each of these branches closed if it is open, and opened if it is closed."""
+    conducts = tree_of(in_state(case, state)).conducts
+    operation = {f"branch.{case.branch_ids[at]}.closed": float(not conducts[at]) for at in branches}
+    return operated(case, state, operation)
+
+
+def loop_of(case: Grid, state: Changes, tie: int) -> list[int]:
+    """The branches of which one is opened, when load is transferred by closing an open ``tie``."""
+    grid, ends = in_state(case, state), whole_branches(case).ends[tie]
+    tree = tree_of(grid)
+    if tree.conducts[tie] or not grid.energised[ends].all():
+        return []
+    return [branch for branch in tree.path(*ends.tolist()) if tree.is_radial[branch]]
+
+
+def ties_near(case: Grid, state: Changes, hops: Floats, most: int) -> list[int]:
+    """The nearest open branches that could take over load, with ``most`` transfers in all."""
+    ends, ties = whole_branches(case).ends, list[int]()
+    opened = np.flatnonzero(~tree_of(in_state(case, state)).conducts)
+    loops = {tie: loop for tie in opened.tolist() if (loop := loop_of(case, state, tie))}
+    for tie in sorted(loops, key=lambda tie: hops[ends[[tie, *loops[tie]]]].min()):
+        if most > 0:
+            ties, most = [*ties, tie], most - len(loops[tie])
+    return ties
 
 
 def operated(case: Grid, state: Changes, operation: dict[str, float]) -> Changes:

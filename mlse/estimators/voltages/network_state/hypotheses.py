@@ -7,11 +7,13 @@ Each hypothesis is a state, and is solved in full. Its cost is −2 log of its p
 
 A meter that stays bad is paid for once, as an operation is. A search begins when the same trouble
 is seen in two scans running, or a meter falls to zero. It tries the nearest single operations on
-one scan, then pairs if none is enough, and follows the best few over the scans to come.
+one scan, then transfers of load and other pairs if none is enough, and follows the best few over
+the scans to come. Under a prior it also begins at a step, and then tries only what that points at.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +24,18 @@ from mlse.estimators.voltages.network_state import candidates
 from mlse.estimators.voltages.scans import NO_ROWS, Scan
 from mlse.grid.network import Grid
 from mlse.grid.switching import Changes, in_state, whole_branches
+from mlse.grid.tree import tree_of
 
 _SWITCH_COST, _FURTHER_COST, _TAP_COST, _RATIO_COST = 12.0, 1.0, 8.0, 12.0
 _RETURN_COST, _METER_COST, _ZEROS_COST = 4.0, 14.0, 16.0
+# Of a meter that reads where a change would leave nothing to read. Bad meters seldom invent a flow.
+_ALIVE_COST = 60.0
 # A hypothesis within the first of the best also explains the data. Beyond the second it is dropped.
 _PLAUSIBLE, _HOPELESS = 7.0, 16.0
 _WINDOW, _FOLLOWED, _MOST_LOOK_ALIKES, _BEAM, _MOST_OPERATIONS = 8, 6, 24, 2, 3
 # After a search that finds nothing, the wait for the next grows, up to this many scans.
 _BACKING_OFF, _LONGEST_WAIT = 8, 256
-_SEVERAL = 4
+_SEVERAL, _STRIDE = 4, 3
 
 
 class Fit(NamedTuple):
@@ -118,8 +123,13 @@ class Search:
     silent: Integers
     """The meters that have fallen to zero."""
 
-    def advance(self, watch: Watch, scan: Scan, troubled: Integers | None) -> Watch:
-        """The watch after one more scan. ``troubled`` has its doubted rows, if it had trouble."""
+    def advance(
+        self, watch: Watch, scan: Scan, troubled: Integers | None, stepped: list[int]
+    ) -> Watch:
+        """The watch after one more scan. ``troubled`` has its doubted rows, if it had trouble.
+
+        ``stepped`` are the branches whose switching would explain a step in the last scans.
+        """
         case, kept = self.model.grid, scan.without(watch.ignored)
         if len(watch.hypotheses) > 1:
             followed = [
@@ -134,6 +144,8 @@ class Search:
             if stated < adopted - _RETURN_COST:
                 followed = [self._followed(own, [kept]) for own in both]
                 watch = watch.with_hypotheses(self._ranked(followed))
+        if stepped and troubled is None and not self._is_followed(watch, stepped[0]):
+            watch = watch.with_hypotheses(self._at_step(watch, kept, stepped))
         state = watch.state(self.stated)
         zeros = self.silent[~explained(self.model, in_state(case, state), self.silent)]
         before, last = watch.troubled, watch.last
@@ -159,6 +171,28 @@ class Search:
             ignored=ignored, searched=now, wait=patience, patience=patience
         )
 
+    def _is_followed(self, watch: Watch, branch: int) -> bool:
+        """Whether the hypotheses already disagree on this branch."""
+        grids = (in_state(self.model.grid, own.state) for own in watch.hypotheses)
+        return len({bool(tree_of(grid).conducts[branch]) for grid in grids}) > 1
+
+    def _at_step(self, watch: Watch, scan: Scan, stepped: list[int]) -> tuple[Hypothesis, ...]:
+        """The hypotheses after trying these branches, and the transfers in which they take part."""
+        case, state = self.model.grid, watch.state(self.stated)
+        stepped = stepped[:_MOST_LOOK_ALIKES]
+        loops = {
+            tie: candidates.loop_of(case, state, tie)
+            for tie in np.flatnonzero(~tree_of(in_state(case, state)).conducts).tolist()
+        }
+        ties = [tie for tie, loop in loops.items() if {tie, *loop} & set(stepped[:_FOLLOWED])]
+        quick: dict[Changes, float] = {}
+        for branch in dict.fromkeys(stepped + ties):
+            self._try(candidates.toggled(case, state, branch), scan, quick)
+        for tie in ties:
+            self._try_transfers(state, tie, scan, quick)
+        found = dict.fromkeys([state, self.stated, *_leaders(quick)])
+        return self._sound({own: self._followed(own, [scan]) for own in found}, state)
+
     def _search(
         self, state: Changes, scans: list[Scan], lasting: Integers, troubled: Integers
     ) -> tuple[tuple[Hypothesis, ...], Integers]:
@@ -176,41 +210,40 @@ class Search:
         quick: dict[Changes, float] = {}
         found = {own: self._followed(own, scans) for own in dict.fromkeys([state, self.stated])}
         frontier = [state]
-        for _ in range(_MOST_OPERATIONS):
+        for operations in range(_MOST_OPERATIONS):
             for origin in frontier:
                 self._try_operations(origin, hops, scans[-1], quick)
+            # Half of a transfer may fit worse than none of it, so it is tried as one operation.
+            for tie in () if operations else candidates.ties_near(case, state, hops, self.reach):
+                self._try_transfers(state, tie, scans[-1], quick)
             order = sorted(quick, key=quick.__getitem__)[:_MOST_LOOK_ALIKES]
             least = min(own.cost for own in found.values())
-            for rank, own in enumerate(order):
-                if own not in found and (
-                    rank < _FOLLOWED or quick[own] < quick[order[0]] + _PLAUSIBLE
-                ):
-                    found[own] = self._followed(own, scans)
+            found |= {own: self._followed(own, scans) for own in _leaders(quick) if own not in found}
             best = min(found.values(), key=lambda own: own.cost)
             fits = best.fits[-1].is_consistent and not len(best.fits[-1].rejected)
             # What no first operation mends at all is one bad meter, or several, unless it is a few.
             if fits or (best.cost >= least and not 1 < len(best.fits[-1].rejected) < _SEVERAL):
                 break
             frontier = [own for own in order if own not in frontier][:_BEAM]
+        return self._sound(found, state), ignored
+
+    def _sound(self, found: dict[Changes, Hypothesis], state: Changes) -> tuple[Hypothesis, ...]:
+        """Ranked, without those that explain nothing which ``state`` does not."""
         before = found[state].fits[-1]
-        sound = [
-            own
-            for own in found.values()
-            if own.state in (state, self.stated) or _explains(own.fits[-1], before)
-        ]
-        return self._ranked(sound), ignored
+        return self._ranked(
+            [
+                own
+                for own in found.values()
+                if own.state in (state, self.stated) or _explains(own.fits[-1], before)
+            ]
+        )
 
     def _try_operations(
         self, origin: Changes, hops: Floats, scan: Scan, costs: dict[Changes, float]
     ) -> None:
         """Add to ``costs`` each state one operation from ``origin``, with no meter rejected."""
         case = self.model.grid
-
-        def misfit(state: Changes) -> float:
-            own = self.fit(state, scan, False).misfit
-            costs[state] = own + self._prior_cost(state)
-            return own
-
+        misfit = partial(self._try, scan=scan, costs=costs)
         switchings, taps = candidates.candidates_near(case, origin, hops, self.reach)
         for operation in switchings:
             if (state := candidates.operated(case, origin, operation)) not in costs:
@@ -229,6 +262,30 @@ class Search:
                 middle = misfit(state)
                 if abs(steps) < 1.5 or middle > here - _TAP_COST:
                     break
+
+    def _try_transfers(
+        self, origin: Changes, tie: int, scan: Scan, costs: dict[Changes, float]
+    ) -> None:
+        """Add to ``costs`` those by one tie: every few of its loop, then those beside the best."""
+        case = self.model.grid
+        loop, misfits = candidates.loop_of(case, origin, tie), dict[int, float]()
+        # A branch with a meter may fit far better than its neighbours.
+        metered = (scan.rows // 2 - self.model.equations.first_flow) // 2
+        metered = metered[metered >= 0] % len(case.branch_ids)
+        wanted = {at for at, branch in enumerate(loop) if at % _STRIDE == 0 or branch in metered}
+        while wanted:
+            for at in wanted:
+                misfits[at] = self._try(candidates.toggled(case, origin, tie, loop[at]), scan, costs)
+            least = min(misfits.values())
+            near = [at for at, own in misfits.items() if own <= least + _PLAUSIBLE]
+            wanted = {at + side for at in near for side in (-1, 1)} & set(range(len(loop)))
+            wanted -= set(misfits)
+
+    def _try(self, state: Changes, scan: Scan, costs: dict[Changes, float]) -> float:
+        """The scan's misfit in a state, with no meter rejected. Its whole cost goes to ``costs``."""
+        own = self.fit(state, scan, False).misfit
+        costs[state] = own + self._prior_cost(state)
+        return own
 
     def _followed(self, state: Changes, scans: list[Scan]) -> Hypothesis:
         return self._costed(Hypothesis(state, tuple(self.fit(state, scan, True) for scan in scans)))
@@ -251,7 +308,12 @@ class Search:
         rejected = {row for fit in own.fits for row in fit.rejected.tolist()}
         weight = min(1.0, self.independent_scans / max(len(own.fits), 1))
         misfit = weight * sum(fit.misfit for fit in own.fits)
-        return own._replace(cost=misfit + _METER_COST * len(rejected) + self._prior_cost(own.state))
+        cost = misfit + _METER_COST * len(rejected) + self._prior_cost(own.state)
+        if own.fits and own.fits[-1].rejected.size:
+            rows, case = own.fits[-1].rejected, self.model.grid
+            here, stated = (explained(self.model, in_state(case, s), rows) for s in (own.state, self.stated))
+            cost += _ALIVE_COST * (here & ~stated).any()
+        return own._replace(cost=cost)
 
     def _prior_cost(self, state: Changes) -> float:
         """Of its operations, and of the zeros that it does not explain."""
@@ -270,6 +332,14 @@ class Search:
         return cost + _ZEROS_COST * (
             not explained(self.model, in_state(case, state), self.silent).all()
         )
+
+
+def _leaders(costs: dict[Changes, float]) -> list[Changes]:
+    """The states that are worth following: the best few, and their look-alikes."""
+    order = sorted(costs, key=costs.__getitem__)[:_MOST_LOOK_ALIKES]
+    return order[:_FOLLOWED] + [
+        own for own in order[_FOLLOWED:] if costs[own] < costs[order[0]] + _PLAUSIBLE
+    ]
 
 
 def _explains(fit: Fit, before: Fit) -> bool:

@@ -4,9 +4,9 @@ With few meters, the loss of a spur looks like a light load. But loads move slow
 once. Write e_t for a scan's whitened innovations under the prior, and A_t for their Jacobian in the
 injections, whose covariance is Σ. Over a window, e has the covariance
 
-    K_ts = κ ρ^|t − s| A_t Σ A_sᵀ,    K_tt = A_t Σ A_tᵀ + N_t,
+    K_ts = κ A_t Σ A_sᵀ,    K_tt = A_t Σ A_tᵀ + N_t,
 
-where N is the meters' noise, and the persistence κ is the likeliest of a few. To first order, an
+where N is the meters' noise, and κ is the share of the prior's error that lasts. To first order, an
 open line hands its flow back to its near bus, and a closed tie carries some power between its ends.
 So each adds a signature a to e, from some scan on. It is tested by the generalised likelihood ratio
 (Willsky and Jones, 1976): with λ = aᵀ K⁻¹ e, v = aᵀ K⁻¹ a, and a size α ~ N(m, s²),
@@ -17,19 +17,23 @@ So each adds a signature a to e, from some scan on. It is tested by the generali
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, cho_factor, solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
-from mlse.core.arrays import Booleans, Complexes, Floats, Integers
+from mlse.core.arrays import Complexes, Floats, Integers
 from mlse.grid.network import Grid
 from mlse.grid.switching import whole_branches
 from mlse.grid.tree import tree_of
 
-_WINDOW, _LATEST = 8, 4
-_PERSISTENCES, _DECAY, _FADING = (0.0, 0.6, 0.85, 0.96), 0.97, 0.9
+_WINDOW = 6
+# The candidates for 1 − κ, and the fading of their log likelihoods.
+_PASSING, _FADING = np.array([1.0, 0.2, 0.07, 0.025]), 0.9
+# Real loads jump far more often than a Gaussian does, so the likeliest 1 − κ is multiplied by this.
+_HEAVY_TAILS = 6.0
 # The σ of a spur's flow over its estimate, and of a tie's over the median flow.
 _SPUR_STD, _TIE_STD = 0.3, 1.0
-_OFFSET_STD = 1.0
 _MOST_TESTED = 96
+# The evidence that starts a search, and how far behind the best a branch may be to take part.
+_ALARM, _BEHIND = 14.0, 10.0
 
 
 class Innovations(NamedTuple):
@@ -51,83 +55,75 @@ class Innovations(NamedTuple):
     """The buses with a meter that reads."""
 
 
-class Step(NamedTuple):
-    branch: int
-    evidence: float
-    """2 log of the likelihood ratio."""
-    scans: int
-    """How many it has lasted."""
-
-
 class Recent(NamedTuple):
     """The last scans in one state of the network."""
 
     scans: tuple[Innovations, ...] = ()
-    fits: tuple[float, ...] = (0.0,) * len(_PERSISTENCES)
-    """The fading log likelihood of each persistence."""
+    fits: Floats = 0.0 * _PASSING
+    """The fading log likelihood of each candidate for κ."""
 
-    def after(self, grid: Grid, case: Grid, scan: Innovations) -> tuple["Recent", list[Step]]:
-        """With one more scan, and each branch's likeliest step, the strongest first."""
+    def after(self, grid: Grid, case: Grid, scan: Innovations) -> tuple["Recent", list[int]]:
+        """With one more scan, and the branches that may have switched, the likeliest first."""
         scans = (*self.scans[1 - _WINDOW :], scan)
         if len(scans) < 2:
             return self._replace(scans=scans), []
-        times = np.concatenate([np.full(len(own.values), at) for at, own in enumerate(scans)])
+        times = np.repeat(np.arange(len(scans)), [len(own.values) for own in scans])
+        values = np.concatenate([own.values for own in scans])
         jacobian = np.concatenate([own.by_injection for own in scans])
-        flat = jacobian.reshape(len(times), -1)
+        spread = (jacobian.swapaxes(0, 1) @ scan.blocks).swapaxes(0, 1).reshape(len(times), -1)
+        flat = jacobian.reshape(spread.shape)
         shared = flat @ scan.factors.reshape(flat.shape[1], -1)
-        spread = np.einsum("rbi,bij->rbj", jacobian, scan.blocks, optimize=True)
-        loads = spread.reshape(flat.shape) @ flat.T + shared @ shared.T
-        lags = np.abs(times[:, None] - times)
-        noise = block_diag(*(own.noise for own in scans)) + loads * (lags == 0)
-        lasting = loads * (lags > 0) * _DECAY**lags
-        values, latest, fits, roots = np.concatenate([s.values for s in scans]), times == times[-1], [], []
-        for persistence, fit in zip(_PERSISTENCES, self.fits, strict=True):
-            root = cho_factor(noise + persistence * lasting, lower=True, check_finite=False)[0]
-            white = solve_triangular(root, values, lower=True, check_finite=False)[latest]
-            fits.append(_FADING * fit - 0.5 * white @ white - np.log(root.diagonal()[latest]).sum())
-            roots.append(root)
+        loads = spread @ flat.T + shared @ shared.T
+        lasting = loads * (times[:, None] != times)
+        whole = loads + block_diag(*(own.noise for own in scans))
+
+        pair = slice(np.searchsorted(times, len(scans) - 2), None)
+        roots = np.linalg.cholesky(whole[pair, pair] - _PASSING[:, None, None] * lasting[pair, pair])
+        fits = _FADING * self.fits - np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        fits -= [0.5 * np.sum(_whitened(root, values[pair]) ** 2) for root in roots]
         # The scans before this one choose, so that a step does not pass for a lack of persistence.
-        root = roots[int(np.argmax(self.fits if len(scans) > 2 else fits))]
-        return Recent(scans, tuple(fits)), _steps(grid, case, scans, times, root)
+        passing = min(_HEAVY_TAILS * _PASSING[self.fits.argmax()], 1.0)
+        root = np.linalg.cholesky(whole - passing * lasting)
+        branches, evidence = _evidence(grid, case, scans, times, root, _whitened(root, values))
+        if (best := evidence.max(initial=0.0)) < _ALARM:
+            return Recent(scans, fits), []
+        order = np.argsort(-evidence)[: np.count_nonzero(evidence > best - _BEHIND)]
+        return Recent((scan,), fits), branches[order].tolist()
 
 
-def _steps(
-    grid: Grid, case: Grid, scans: tuple[Innovations, ...], times: Integers, root: Floats
-) -> list[Step]:
+def _evidence(
+    grid: Grid, case: Grid, scans: tuple[Innovations, ...], times: Integers, root: Floats, e: Floats
+) -> tuple[Integers, Floats]:
+    """The spurs and ties that are tested, and the evidence of each from its likeliest scan on."""
     tree, ends = tree_of(grid), whole_branches(case).ends
-    values = np.concatenate([own.values for own in scans])
-    by_branch = np.concatenate([own.by_branch for own in scans])
-    voltages = scans[max(len(scans) - _LATEST - 1, 0)].voltages[ends]
-    flows = voltages * np.einsum("kef,kf->ke", grid.admittance, voltages).conj()
+    by_branch, voltages = np.concatenate([own.by_branch for own in scans]), scans[0].voltages[ends]
     near, every = 1 - tree.far_ends(ends), np.arange(len(ends))
-    flows = flows[every, near]
+    flows = (voltages * np.einsum("kef,kf->ke", grid.admittance, voltages).conj())[every, near]
+    # A meter on a spur that is cut off shows that by itself.
     spurs = np.flatnonzero(tree.is_radial & ~tree.feeds(scans[-1].metered) & ~grid.is_link)
     signatures = (by_branch[:, ends[spurs, near[spurs]]] * flows[spurs].conj()).real
     largest = np.argsort(-(signatures**2).sum(axis=0))[:_MOST_TESTED]
     spurs, signatures = spurs[largest], signatures[:, largest]
-    ties = np.flatnonzero(~tree.conducts & grid.energised[ends].all(axis=1))[:_MOST_TESTED]
-    through = np.median(np.abs(flows[tree.conducts])) * (by_branch[:, ends[ties]] @ [1, -1])
+    ties = np.flatnonzero(~tree.conducts & grid.energised[ends].any(axis=1))[:_MOST_TESTED]
+    usual = np.median(np.abs(flows[tree.conducts])) if tree.conducts.any() else 0.0
+    through = usual * (by_branch[:, ends[ties]] @ [1, -1])
     signatures = np.hstack([signatures, through.real, through.imag])
-    count = signatures.shape[1]
-    means = np.r_[np.ones(len(spurs)), np.zeros(2 * len(ties))]
-    stds = np.r_[np.full(len(spurs), _SPUR_STD), np.full(2 * len(ties), _TIE_STD)]
+    means = np.repeat([1.0, 0.0], [len(spurs), 2 * len(ties)])
+    precisions = np.where(means, _SPUR_STD, _TIE_STD) ** -2.0
 
-    lengths = range(1, min(_LATEST, len(scans) - 1) + 1)
-    columns = [signatures * (times >= len(scans) - n)[:, None] for n in lengths]
-    white = solve_triangular(
-        root, np.column_stack([values, signatures, *columns]), lower=True, check_finite=False
-    )
-    e, offset = white[:, 0], white[:, 1 : count + 1]
-    a = white[:, count + 1 :].reshape(len(e), len(lengths), count)
-    # A prior that is off along a signature, as in another season, is no step.
-    precision = (offset**2).sum(axis=0) + _OFFSET_STD**-2
-    cross = np.einsum("rlk,rk->lk", a, offset)
-    multipliers = np.einsum("r,rlk->lk", e, a) - cross * (e @ offset) / precision
-    variances = (a**2).sum(axis=0) - cross**2 / precision
-    evidence = (multipliers + means / stds**2) ** 2 / (variances + stds**-2) - (means / stds) ** 2
-    evidence -= np.log1p(variances * stds**2)
-    own, p, q = np.split(evidence, [len(spurs), len(spurs) + len(ties)], axis=1)
-    evidence = np.hstack([own, p + q])
-    evidence /= max((e @ e - evidence.max(initial=0.0)) / len(e), 1.0)
-    found = zip(np.r_[spurs, ties].tolist(), evidence.max(axis=0), evidence.argmax(axis=0) + 1, strict=True)
-    return sorted((Step(b, float(x), int(n)) for b, x, n in found), key=lambda s: -s.evidence)
+    evidence = np.zeros(len(spurs) + len(ties))
+    # The root is triangular, so a signature that is zero before a scan stays so when whitened.
+    for first in np.searchsorted(times, np.arange(len(scans))).tolist():
+        a = _whitened(root[first:, first:], signatures[first:])
+        variances = (a**2).sum(axis=0)
+        own = (e[first:] @ a + means * precisions) ** 2 / (variances + precisions)
+        own -= means * precisions + np.log1p(variances / precisions)
+        of_spurs, p, q = np.split(own, [len(spurs), len(evidence)])
+        evidence = np.maximum(evidence, np.r_[of_spurs, p + q])
+    # Innovations that are larger than the prior says, as in another season, count for less.
+    excess = max((e @ e - evidence.max(initial=0.0)) / len(e), 1.0)
+    return np.r_[spurs, ties], evidence / excess
+
+
+def _whitened(root: Floats, values: Floats) -> Floats:
+    return np.asarray(solve_triangular(root, values, lower=True, check_finite=False))
