@@ -105,18 +105,21 @@ def _examine(
             return None
         trials = _race(trials, window)
         trials[0].resize(spread_over(window, _ROUNDS[-1]))
-        rough, window = window, trials[0].dated(window)
+        rough, window = window, trials[0].dated(window)[0]
         shared = min(rough.stop, window.stop) - max(rough.start, window.start)
         if shared >= 0.75 * max(len(rough), len(window)):
             break
         faults = [trials[0].fault]
-    if len(window) < min(SHORTEST, len(screen.fits)):
-        return None
-    trials = _survivors(trials, spread_over(window, _ROUNDS[-1]), 0.0)
+    # They are compared where the fault shows. Scans that may be from before it would favour an
+    # explanation which changes little in them.
+    trials = _survivors(trials, scans := spread_over(window, _ROUNDS[-1]), 0.0)
     for best in _leaders(trials, 1):
-        best.resize(window, _FINAL)
-        if (evidence := best.evidence(window)) >= screen.threshold(best.suspect.kind, window):
-            return _finding([best, *(t for t in trials if t is not best)], window, evidence)
+        if len(held := best.dated(window)[1]) < min(SHORTEST, len(screen.fits)):
+            continue
+        best.resize(held, _FINAL)
+        if (evidence := best.evidence(held)) >= screen.threshold(best.suspect.kind, held):
+            others = (trial for trial in trials if trial is not best)
+            return Finding(held, _explanations([best, *others], scans, evidence))
     return None
 
 
@@ -135,9 +138,8 @@ def _shows_promise(trials: list[Trial], window: range) -> bool:
     return False
 
 
-def _finding(trials: list[Trial], window: range, evidence: float) -> Finding:
-    scans, best = spread_over(window, _ROUNDS[-1]), trials[0]
-    explanations, seen = [], set()
+def _explanations(trials: list[Trial], scans: list[int], evidence: float) -> list[Explanation]:
+    best, explanations, seen = trials[0], [], set()
     for trial in trials:
         # Another quantity of the same impedance, or a gain of −1, is no other element.
         suspect = trial.suspect
@@ -145,7 +147,7 @@ def _finding(trials: list[Trial], window: range, evidence: float) -> Finding:
             seen.add(key)
             own = evidence - best.evidence(scans, trial.fits(scans))
             explanations.append(Explanation(trial.fault, trial.std, own))
-    return Finding(window, explanations)
+    return explanations
 
 
 def _nominated(screen: Screen, window: range, scores: Scores) -> Iterator[Fault]:

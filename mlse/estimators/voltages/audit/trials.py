@@ -130,8 +130,8 @@ class Trial:
         ratios = [fit.chi2 / max(expected, 1.0) for fit, expected in pairs if fit]
         return max(float(np.median(ratios)), 1.0) if ratios else 1.0
 
-    def dated(self, window: range) -> range:
-        """The run of scans, in and around ``window``, in which it lowers χ² most."""
+    def dated(self, window: range) -> tuple[range, range]:
+        """The run, in and around ``window``, in which it lowers χ² most, and that in which it holds."""
         count, margin = len(self.screen.fits), max(len(window) // 2, 8)
         while True:
             around = range(max(window.start - margin, 0), min(window.stop + margin, count))
@@ -142,7 +142,7 @@ class Trial:
                 for side in (around[:start], around[stop:])
             )
             if (begins or not around.start) and (ends or around.stop == count):
-                return around[start if begins else 0 : stop if ends else None]
+                return around[start:stop], around[start if begins else 0 : stop if ends else None]
             margin *= 2
 
     def _allowed(self, size: float) -> float:
