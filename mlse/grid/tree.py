@@ -44,7 +44,7 @@ class Tree(NamedTuple):
         return np.asarray(np.array(self.depths)[ends].argmax(axis=1))
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=512)
 def tree_of(grid: Grid) -> Tree:
     conducts, buses = grid.closed & (grid.from_bus != grid.to_bus), len(grid.bus_ids)
     neighbours: list[list[tuple[int, int]]] = [[] for _ in range(buses)]

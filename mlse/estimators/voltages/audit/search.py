@@ -29,7 +29,7 @@ _RULED_OUT = 12.0
 _SHARE, _MOST_TRIED, _MOST_DISMISSALS = 0.5, 48, 3
 # The scans of each round of trials. After each, those far behind the best drop out.
 _ROUNDS, _BEHIND = (3, 12, 48), 0.1
-_MOST_TIES = 2
+_MOST_TIES, _MOST_DATED = 2, 6
 # In σ: how near the adopted size is to the best.
 _FINAL = 0.2
 # The share of the threshold that a screening statistic needs, since it is only a first order.
@@ -40,6 +40,8 @@ class Explanation(NamedTuple):
     fault: Fault
     std: float
     evidence: float
+    window: range | None = None
+    """The scans in which it would hold, if it is dated apart from the best."""
 
 
 class Finding(NamedTuple):
@@ -107,19 +109,21 @@ def _examine(
         trials[0].resize(spread_over(window, _ROUNDS[-1]))
         rough, window = window, trials[0].dated(window)[0]
         shared = min(rough.stop, window.stop) - max(rough.start, window.start)
-        if shared >= 0.75 * max(len(rough), len(window)):
+        # Under a prior, a few scans from before a switching can rule out the true one.
+        is_clean = shared == len(rough) or screen.history.prior is None
+        if is_clean and shared >= 0.75 * max(len(rough), len(window)):
             break
         faults = [trials[0].fault]
     # They are compared where the fault shows. Scans that may be from before it would favour an
     # explanation which changes little in them.
-    trials = _survivors(trials, scans := spread_over(window, _ROUNDS[-1]), 0.0)
+    trials = _survivors(trials, spread_over(window, _ROUNDS[-1]), 0.0)
     for best in _leaders(trials, 1):
         if len(held := best.dated(window)[1]) < min(SHORTEST, len(screen.fits)):
             continue
         best.resize(held, _FINAL)
         if (evidence := best.evidence(held)) >= screen.threshold(best.suspect.kind, held):
             others = (trial for trial in trials if trial is not best)
-            return Finding(held, _explanations([best, *others], scans, evidence))
+            return Finding(held, _explanations([best, *others], window, evidence))
     return None
 
 
@@ -138,15 +142,18 @@ def _shows_promise(trials: list[Trial], window: range) -> bool:
     return False
 
 
-def _explanations(trials: list[Trial], scans: list[int], evidence: float) -> list[Explanation]:
-    best, explanations, seen = trials[0], [], set()
+def _explanations(trials: list[Trial], window: range, evidence: float) -> list[Explanation]:
+    scans, best = spread_over(window, _ROUNDS[-1]), trials[0]
+    explanations, seen = [], set()
     for trial in trials:
         # Another quantity of the same impedance, or a gain of −1, is no other element.
         suspect = trial.suspect
         if (key := (GAIN if suspect.kind == SIGN else suspect.kind, suspect.places)) not in seen:
             seen.add(key)
             own = evidence - best.evidence(scans, trial.fits(scans))
-            explanations.append(Explanation(trial.fault, trial.std, own))
+            is_dated = trial is not best and suspect.kind == SWITCH and len(seen) <= _MOST_DATED
+            held = trial.dated(window)[1] if is_dated else None
+            explanations.append(Explanation(trial.fault, trial.std, own, held))
     return explanations
 
 

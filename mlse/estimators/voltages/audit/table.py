@@ -50,10 +50,15 @@ def rows_of(history: History, findings: list[Finding]) -> list[Row]:
     """The rows of each finding in order of time, with its best explanation first."""
     rows, number = list[Row](), 0
     for window, explanations in sorted(_disjoint(findings), key=lambda found: found.window.start):
+        # Two explanations may differ only in undoing a finding that has since been dropped.
+        distinct: dict[tuple[Any, ...], float] = {}
+        for each in explanations:
+            cells = tuple(_cells(history, each.window or window, each))
+            distinct.setdefault(cells, round(each.evidence, 1))
         own = [
-            Row(*cells, number + 1, rank, len(explanations), round(explanation.evidence, 1))
-            for rank, explanation in enumerate(explanations, start=1)
-            for cells in _cells(history, window, explanation)
+            Row(*element, number + 1, rank, len(distinct), evidence)
+            for rank, (cells, evidence) in enumerate(distinct.items(), start=1)
+            for element in cells
         ]
         rows, number = rows + own, number + bool(own)
     return rows
@@ -79,6 +84,8 @@ def _disjoint(findings: list[Finding]) -> Iterator[Finding]:
         for start, stop in pairwise(edges):
             covering = [found.explanations for found in own if start in found.window]
             if len(covering) == 1:
+                if len(edges) > 2:
+                    covering[0] = [each._replace(window=None) for each in covering[0]]
                 yield Finding(range(start, stop), covering[0])
             elif covering:
                 best = [explanations[0] for explanations in covering]
@@ -99,7 +106,7 @@ def _combined(suspect: Suspect, sizes: list[float]) -> Fault:
 def _cells(
     history: History, window: range, explanation: Explanation
 ) -> Iterator[tuple[str, str, float, float, float, int, int, str]]:
-    case, (fault, std, _) = history.grid, explanation
+    case, fault, std = history.grid, explanation.fault, explanation.std
     suspect, size = fault
     kind, times = suspect.kind, (window[0], window[-1])
     for place in suspect.places:

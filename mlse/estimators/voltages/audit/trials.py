@@ -27,6 +27,8 @@ _UNSOLVED = 100.0
 _ORDINARY = 12.0
 # The evidence that it does not hold at an end of the history, without which it is taken to.
 _CHANGE = 4.0
+# The share of its mean fall in χ² from which a scan shows it.
+_SHOWN = 0.25
 _LIMITS = {IMPEDANCE: (-2.3, 2.3), GAIN: (-1e3, 1e3), PHASE: (-np.pi, np.pi), TAP: (-1e3, 1e3)}
 _MOST_STEPS, _CLOSE_ENOUGH = 6, 0.7
 
@@ -131,18 +133,19 @@ class Trial:
         return max(float(np.median(ratios)), 1.0) if ratios else 1.0
 
     def dated(self, window: range) -> tuple[range, range]:
-        """The run, in and around ``window``, in which it lowers χ² most, and that in which it holds."""
+        """The run, in and around ``window``, in which it shows, and that in which it holds."""
         count, margin = len(self.screen.fits), max(len(window) // 2, 8)
         while True:
             around = range(max(window.start - margin, 0), min(window.stop + margin, count))
-            start, stop = best_run(self.gains(around))
+            start, stop = best_run(gains := self.gains(around))
             # A change needs evidence of its own, so a fault that may reach an end does.
             begins, ends = (
                 bool(side) and self.evidence(side) < -_CHANGE
                 for side in (around[:start], around[stop:])
             )
             if (begins or not around.start) and (ends or around.stop == count):
-                return around[start:stop], around[start if begins else 0 : stop if ends else None]
+                shown = slice(*best_run(gains - _SHOWN * gains[start:stop].mean()))
+                return around[shown], around[start if begins else 0 : stop if ends else None]
             margin *= 2
 
     def _allowed(self, size: float) -> float:

@@ -76,6 +76,13 @@ def loop_of(case: Grid, state: Changes, tie: int) -> list[int]:
     return [branch for branch in tree.path(*ends.tolist()) if tree.is_radial[branch]]
 
 
+def is_transfer(case: Grid, before: Changes, after: Changes) -> bool:
+    """Whether one branch has closed and one opened, and the same buses have supply."""
+    old, new = (in_state(case, state) for state in (before, after))
+    moves = tree_of(new).conducts.astype(int) - tree_of(old).conducts
+    return sorted(moves[moves != 0]) == [-1, 1] and np.array_equal(old.energised, new.energised)
+
+
 def ties_near(case: Grid, state: Changes, hops: Floats, most: int) -> list[int]:
     """The nearest open branches that could take over load, with ``most`` transfers in all."""
     ends, ties = whole_branches(case).ends, list[int]()

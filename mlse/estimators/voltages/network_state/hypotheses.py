@@ -27,7 +27,7 @@ from mlse.grid.switching import Changes, in_state, whole_branches
 from mlse.grid.tree import tree_of
 
 _SWITCH_COST, _FURTHER_COST, _TAP_COST, _RATIO_COST = 12.0, 1.0, 8.0, 12.0
-_RETURN_COST, _METER_COST, _ZEROS_COST = 4.0, 14.0, 16.0
+_TRANSFER_COST, _RETURN_COST, _METER_COST, _ZEROS_COST = 15.0, 4.0, 14.0, 16.0
 # Of a meter that reads where a change would leave nothing to read. Bad meters seldom invent a flow.
 _ALIVE_COST = 60.0
 # A hypothesis within the first of the best also explains the data. Beyond the second it is dropped.
@@ -328,6 +328,8 @@ class Search:
             cost += (_TAP_COST if group[0].endswith(".tap") else _RATIO_COST) + _FURTHER_COST * (
                 len(group) - 1
             )
+        if len(switched) == 2 and candidates.is_transfer(case, self.settled, state):
+            cost = min(cost, _TRANSFER_COST + _TAP_COST * (len(names) - 2))
         cost = min(cost, _RETURN_COST) if state == self.stated else cost
         return cost + _ZEROS_COST * (
             not explained(self.model, in_state(case, state), self.silent).all()
