@@ -11,10 +11,16 @@ from mlse.core.quantities import MOST_VOLTAGE
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.scans import Meters
 
-# Loads do not change by this factor, and no two units are closer.
+# Loads do not rise by this factor, and no two units are closer.
 _UNIT_RATIO = 30.0
 # Except per unit and MW on a feeder's small base. A load that stays this low looks like per unit.
 _MIN_BASE_MVA, _MAX_LOAD_SHARE = 8.0, 1.25
+# On a smaller base, per unit explains nothing, and households idle at 1/30 of their peak or less.
+_LEAST_LOAD_SHARE = 1 / 300
+# The share of a channel's readings that may be gross errors.
+_STRAY = 0.02
+# Of a load's P in the case. An idle load's Q has either sign, by its noise and its capacitors.
+_IDLE_REACTIVE = 0.2
 # The share of the measurements that must have the wrong sign.
 _NEARLY_ALL = 0.9
 # A flow or injection of the case below this gives no ratio and no sign.
@@ -59,7 +65,12 @@ def check_units(model: NetworkModel, meters: Meters, cells: Floats) -> None:
 
     reactive = read & second & (load[groups] > 0)
     reactive[reactive] = grid.load.imag[groups[reactive] - equations.first_injection] > 0
-    if reactive.sum() >= 5 and _in_every_scan(cells[:, reactive], _nearly_all_positive):
+    shares = cells[:, reactive] / (load[groups] * meters.scales)[reactive]
+    if (
+        reactive.sum() >= 5
+        and _in_every_scan(shares, _nearly_all_positive)
+        and np.median(np.nanmax(shares, axis=0)) > _IDLE_REACTIVE
+    ):
         refuse(
             reactive & (values > 0),
             "The reactive loads look positive. A bus's power is its net injection, so an "
@@ -71,23 +82,20 @@ def check_units(model: NetworkModel, meters: Meters, cells: Floats) -> None:
     expected = model.nominal_values[meters.rows]
     sizeable = read & (groups >= equations.first_injection) & (np.abs(expected) > _NEGLIGIBLE_PU)
     powers = sizeable & ~second & ~current
-    for chosen, small, large in (
-        (powers, "powers look like per unit, not MW", "powers look like kW, not MW"),
-        (sizeable & ~second & current, "", "currents look like amperes, not per unit"),
+    for chosen, cause in (
+        (powers, "powers look like kW, not MW"),
+        (sizeable & ~second & current, "currents look like amperes, not per unit"),
     ):
         if chosen.sum() >= 2:
             ratio = float(np.median(np.abs(values[chosen] / expected[chosen])))
-            cause = large if ratio > _UNIT_RATIO else small if 0 < ratio < 1 / _UNIT_RATIO else ""
-            if cause:
+            if ratio > _UNIT_RATIO:
                 refuse(chosen, f"The {cause}: they are about {ratio:.3g} times the case's.")
 
-    if grid.base_mva >= _MIN_BASE_MVA and powers.sum() >= 2:
-        most = _MAX_LOAD_SHARE / grid.base_mva
-        ratios = np.abs(cells[:, powers] / (expected * meters.scales)[powers])
-        if _in_every_scan(ratios, lambda row: 0 < np.median(row) < most):
-            refuse(
-                powers, f"The powers look like per unit, not MW: under {most:.2g} of the case's."
-            )
+    most, unit = max(_MAX_LOAD_SHARE / grid.base_mva, 1 / _UNIT_RATIO), "per unit"
+    if grid.base_mva < _MIN_BASE_MVA:
+        most, unit = _LEAST_LOAD_SHARE, "a larger unit"
+    if _stay_below(cells[:, powers], np.abs(expected * meters.scales)[powers], most):
+        refuse(powers, f"The powers look like {unit}, not MW: under {most:.2g} of the case's.")
 
     # Generation can reverse a feeder's real power, but hardly its reactive power too.
     flows = sizeable & (groups >= equations.first_flow) & ~current
@@ -111,6 +119,16 @@ def count_measured(cells: Floats) -> int:
 
 def _nearly_all_positive(values: Floats) -> bool:
     return bool((values > 0).mean() > _NEARLY_ALL)
+
+
+def _stay_below(cells: Floats, sizes: Floats, share: float) -> bool:
+    """Whether most channels, by number and by size, stay below this share of their ``sizes``.
+
+    Most small loads may idle at once, but their sum does not. A zero is the same in any unit.
+    """
+    counts = (np.abs(cells) > 0).sum(axis=0)
+    low = ((np.abs(cells) >= share * sizes).sum(axis=0) <= _STRAY * counts)[counts > 0]
+    return bool(len(low) >= 2 and min(low.mean(), np.average(low, weights=sizes[counts > 0])) > 0.5)
 
 
 def _in_every_scan(cells: Floats, holds: Callable[[Floats], object]) -> bool:

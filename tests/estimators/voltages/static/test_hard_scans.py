@@ -1,5 +1,7 @@
 """Feeders, thin metering and ammeters: scans on which plain Newton steps do not settle."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -109,6 +111,26 @@ def test_a_feeder_s_wrong_units_and_signs_are_refused(scans, endings, pattern, f
     made.table.loc[1, columns] *= factor
     with pytest.raises(mlse.Error, match=message):
         made.estimate()
+
+
+def test_loads_that_idle_far_below_the_case_s_peak_are_not_refused(scans):
+    made = scans("case33bw", (*INJECTIONS, "branch.1.p_from_mw"))
+    small = [f"bus.{bus}.p_mw" for bus in range(2, 23)]
+    made.table[small] *= 0.02
+    made.table[made.table.filter(regex="q_mvar").columns] *= -0.05
+    made.estimate()
+
+    # On a base of 1 MVA, per unit is MW, so only a far smaller power is in another unit.
+    grid = made.grid
+    on_one = replace(grid, base_mva=1.0)
+    powers = made.table.filter(regex="_mw|_mvar").columns
+    table = made.table.copy()
+    table[powers] = made.truth[powers] * 0.02 / grid.base_mva
+    estimator = mlse.estimator("wls", grid=on_one)
+    estimator.estimate(table)
+    table[powers] /= 20
+    with pytest.raises(mlse.Error, match="a larger unit, not MW"):
+        estimator.estimate(table)
 
 
 @pytest.mark.parametrize("method", ["wls", "tracking"])
