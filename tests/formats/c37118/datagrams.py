@@ -5,7 +5,7 @@ import socket
 import threading
 import time
 from collections import Counter
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from mlse.formats.c37118.client import Timeouts
 from mlse.formats.c37118.framing import Kind, body_of, command_of, framed, kind_of, stamp_of
 from mlse.formats.c37118.transport.reordering import MOST_WAITING
 from mlse.formats.c37118.transport.udp_server import UdpServer
-from tests.formats.c37118.sources import replay_of
+from tests.formats.c37118.sources import replay_of, running
 
 PATIENT = Timeouts(answer=120.0, silence=120.0, resend=0.02, reorder=120.0)
 """No wait ends on a busy machine, so a gap is given up only by the count of frames behind it."""
@@ -33,17 +33,10 @@ def address_of(opened):
     return UdpAddress(*opened.getsockname())
 
 
-@contextmanager
 def replayed_over_udp(table, to=None):
     address = to or UdpAddress(LOOPBACK, 0)
     server = UdpServer(replay_of(table), address, 1e6, lambda _: None, is_spontaneous=bool(to))
-    thread = threading.Thread(target=server.run, args=(stop := threading.Event(),))
-    thread.start()
-    try:
-        yield server.address
-    finally:
-        stop.set()
-        thread.join()
+    return running(server)
 
 
 def received(client, count):

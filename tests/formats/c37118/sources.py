@@ -29,8 +29,7 @@ def all_frames(replay):
 
 
 @contextmanager
-def replayed(table, speed=1e6):
-    server = Server(replay_of(table), Address(LOOPBACK, 0), speed, lambda _: None)
+def running(server):
     thread = threading.Thread(target=server.run, args=(stop := threading.Event(),))
     thread.start()
     try:
@@ -38,6 +37,10 @@ def replayed(table, speed=1e6):
     finally:
         stop.set()
         thread.join()
+
+
+def replayed(table, speed=1e6):
+    return running(Server(replay_of(table), Address(LOOPBACK, 0), speed, lambda _: None))
 
 
 @contextmanager
