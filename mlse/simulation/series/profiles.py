@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Complexes, Floats
@@ -168,7 +169,7 @@ def read_profiles(
             "A path in a recipe counts from the recipe's folder."
         ) from None
     with located(source, TableError):
-        table = read_recording(path, ReadOptions()).table
+        table = _read_table(path, profiles.reading or ReadOptions())
         names = tuple(str(name) for name in table.columns if name != TIME)
         for name in names:
             _check_column(grid, name)
@@ -179,6 +180,15 @@ def read_profiles(
             if np.isnan(column).all():
                 raise TableError(f"column '{name}' is empty. Fill it, or delete it.")
     return ProfileTable(recipe, times(table), values, content, source)
+
+
+def _read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
+    try:
+        return read_recording(path, options).table
+    except TableError as error:
+        if " --" not in str(error):
+            raise
+        raise TableError(f"{error} In a recipe, that keyword goes in profiles.reading.") from None
 
 
 def _check_column(grid: Grid, name: str) -> None:

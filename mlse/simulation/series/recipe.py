@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mlse.core.settings import Settings
+from mlse.formats.read_options import ReadOptions
 from mlse.simulation.sampling import Choices, NonNegativeRange, PositiveRange, Range
 from mlse.simulation.scans.recipe import MeterKeys, ScanTimes, Sites
 from mlse.simulation.splits import Count, FileName, InheritingRecipe, SplitKeys
@@ -76,6 +77,8 @@ class Profiles(Settings):
     """A table of loads, generation and covariates over time, in place of the motion."""
 
     file: FileName
+    reading: ReadOptions | None = None
+    """What settles an ambiguous file."""
 
 
 class LoadStep(Settings):

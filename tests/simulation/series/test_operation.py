@@ -182,6 +182,18 @@ def test_scenarios_of_one_start_differ_by_their_events_alone(simulate):
     assert (changed["bus.1.vm_pu"] - clean["bus.1.vm_pu"])[5:].min() > 0.02
 
 
+def test_a_recipe_settles_a_table_s_ambiguous_dates_and_numbers(simulate, tmp_path):
+    rows = [f"01/02/2024 {10 + k // 4}:{k % 4 * 15:02};1,{250 + k}" for k in range(SCANS)]
+    (tmp_path / "local.csv").write_text("\n".join(["time;load.2.p_mw", *rows]))
+    local = {"file": "local.csv"}
+    with pytest.raises(mlse.Error, match=r"--decimal point or comma.*profiles\.reading"):
+        simulate(profiles=local)
+    reading = {"decimal": "comma", "date_order": "dmy", "timezone": "Europe/Berlin"}
+    table = first(simulate(profiles=local | {"reading": reading}))
+    assert table["time"][0] == pd.Timestamp("2024-02-01T09:00Z")
+    np.testing.assert_allclose(table["bus.2.p_mw.true"], -1.25 - np.arange(SCANS) / 1e3, atol=1e-6)
+
+
 def test_a_table_in_seconds_serves_and_short_gaps_are_bridged(simulate):
     load = [1, np.nan, np.nan, 4, 5, 6, 7, 8, 9, 10]
     given = pd.DataFrame({"time": 500 + STEP_S * np.arange(10), "load.2.p_mw": load})
