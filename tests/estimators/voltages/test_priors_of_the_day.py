@@ -118,6 +118,18 @@ def test_completion_finds_the_scale_of_the_loads(share):
     assert covered > 0.8
 
 
+def test_completion_allows_for_a_power_factor_that_changes():
+    """The case's loads have next to no Q, as households have on average."""
+    case = with_loads(0.5)
+    case = replace(case, load=case.load.real * (1 + 0.1j))
+    table = days(14, 1, 3)[:12].filter(regex=r"^time|bus\.(1|8|30)\..*(pu|mw|mvar|std)$")
+    for bus, sign in ((8, 1), (30, -1)):
+        table[f"bus.{bus}.p_mw"] = -0.1 + 0.002 * np.sin(bus * np.arange(12))
+        table[f"bus.{bus}.q_mvar"] = -0.01 + sign * 0.02 * np.cos(np.arange(12))
+    table = table.drop(columns=table.filter(regex=r"bus\.(8|30)\.vm").columns)
+    assert set(mlse.estimator("completion", grid=case).estimate(table).status) == {"ok"}
+
+
 def test_completion_gains_from_the_sun():
     estimator = completion.build(completion.CompletionSettings(), with_loads(0.5))
     table = days(14, 2, 5, sun=2.0)

@@ -33,7 +33,7 @@ from mlse.estimators.voltages.few_meters.posterior import (
     build_problem,
     map_estimate,
 )
-from mlse.estimators.voltages.few_meters.prior import broad_prior
+from mlse.estimators.voltages.few_meters.prior import broad_prior, completion_prior
 from mlse.estimators.voltages.few_meters.thesis import ThesisSettings, check_grid, complete
 from mlse.estimators.voltages.scans import Conditions, Scan
 from mlse.estimators.voltages.settings import GridSettings
@@ -71,7 +71,8 @@ def build(settings: CompletionSettings, grid: Grid) -> VoltageEstimator:
     kind = MatrixCompletion if settings.problem == "default" else ThesisCompletion
     adapts = settings.problem == "default" and settings.memory_scans > 1
     pace = Pace(settings.memory_scans, _TRUST_SCANS, _SCALES) if adapts else None
-    return kind("completion", specified.model, settings, broad_prior(specified), pace=pace)
+    prior = (completion_prior if settings.problem == "default" else broad_prior)(specified)
+    return kind("completion", specified.model, settings, prior, pace=pace)
 
 
 class BusMatrix:

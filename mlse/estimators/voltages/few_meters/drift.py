@@ -33,6 +33,8 @@ _PENALTY = 2.0
 _LARGE = 2.0
 # Loads seldom stay below this share of their mean.
 _OFF_PEAK = 0.5
+# The least b at the mean loads. A quiet night says little of the morning.
+_LEAST_OWN = 0.4
 # How many scans in a row must contradict a prior: at least, and once it has proved itself.
 _PATIENCE = (2, 6)
 _AMOUNTS = (0.0, 0.02, 0.06, 0.2, 0.6, 2.0)
@@ -152,7 +154,8 @@ class Drift:
         small = ~is_large & (stated != 0)
         found = 1.0 + self.cross[small, 1, 0] / max(self.gram[0, 0], 1.0) / stated[small]
         least = min(abs(np.median(found)) / _OFF_PEAK, 1.0) if small.any() else 1.0
-        blocks = np.where(is_large, max(own, least), own)[:, None, None] ** 2 * prior.blocks
+        scales = np.maximum(own, least * np.where(is_large, 1.0, _LEAST_OWN))
+        blocks = scales[:, None, None] ** 2 * prior.blocks
         return replace(prior, blocks=blocks, factors=shared * prior.factors).widened(amount)
 
     def _values(self, features: Mapping[str, float]) -> Floats:

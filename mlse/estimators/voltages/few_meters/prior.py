@@ -11,6 +11,12 @@ from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 
 _ARRAYS = ("mean", "blocks", "factors", "leeway")
 _OWN_WEATHER, _SHARED_WEATHER = 1.2, 0.5
+# The σ of a load's Q as a share of its |S|, where its usual Q is zero.
+_OWN_REACTIVE, _SHARED_REACTIVE = 0.17, 0.08
+# From this Q / |S|, the spread in proportion to Q is as wide already.
+_AMPLE_REACTIVE = 0.4
+# The covariance of a load's P and Q, in MVA², for each MVA of its size.
+_APPLIANCES_MVA = 5e-4 * np.array([[1.0, 0.1], [0.1, 0.16]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,3 +102,19 @@ def broad_prior(specified: SpecifiedInjections) -> Prior:
         blocks=prior.blocks + (_OWN_WEATHER * output) ** 2 * np.eye(2),
         factors=np.dstack([prior.factors - 0.3 * output, _SHARED_WEATHER * output]),
     )
+
+
+def completion_prior(specified: SpecifiedInjections) -> Prior:
+    """The broad prior, with the ways in which a load moves that are not in proportion to its mean.
+
+    Its power factor changes, so Q moves with |S|, however small its mean. And it is a sum of
+    appliances that switch apart, so its variance has a term in |S| that rules in a household.
+    """
+    grid, prior = specified.grid, broad_prior(specified)
+    at_loads = specified.is_power.all(axis=1) & ~specified.is_zero[:, 0]
+    sizes = (np.abs(grid.load) * at_loads)[:, None, None]
+    lacking = np.maximum(sizes**2 - (grid.load.imag[:, None, None] / _AMPLE_REACTIVE) ** 2, 0.0)
+    reactive = np.sqrt(lacking) * np.array([[0.0], [1.0]])
+    own = (_OWN_REACTIVE * reactive) ** 2 * np.eye(2) + sizes * _APPLIANCES_MVA / grid.base_mva
+    factors = np.dstack([prior.factors, _SHARED_REACTIVE * reactive])
+    return replace(prior, blocks=prior.blocks + own, factors=factors)
