@@ -22,14 +22,13 @@ class Tree(NamedTuple):
     """By branch: whether opening it would split its island."""
 
     def path(self, first: int, second: int) -> list[int]:
-        """The branches between two buses, or from each to its reference if they are apart."""
-        found = []
-        while first != second and self.depths[first] + self.depths[second]:
-            if self.depths[first] < self.depths[second]:
-                first, second = second, first
-            found.append(self.branches[first])
-            first = self.parents[first]
-        return found
+        """The branches from one bus to another, or from each to its reference if they are apart."""
+        buses, sides = [first, second], (list[int](), list[int]())
+        while buses[0] != buses[1] and self.depths[buses[0]] + self.depths[buses[1]]:
+            deeper = int(self.depths[buses[0]] < self.depths[buses[1]])
+            sides[deeper].append(self.branches[buses[deeper]])
+            buses[deeper] = self.parents[buses[deeper]]
+        return sides[0] + sides[1][::-1]
 
     def feeds(self, buses: Integers) -> Booleans:
         """By branch: whether it lies between the reference and one of these buses."""

@@ -12,18 +12,19 @@ from mlse.core.errors import GridError
 from mlse.core.quantities import DEAD_VOLTAGE, MOST_VOLTAGE
 from mlse.estimators.voltages.audit.faults import PHASE, SIGN, SWITCH, Fault, Setting
 from mlse.estimators.voltages.audit.mode import mode_of
-from mlse.grid.tree import Tree, tree_of
 from mlse.estimators.voltages.few_meters.conditions import Regression
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.posterior import Posterior, build_problem
 from mlse.estimators.voltages.few_meters.prior import Prior
 from mlse.estimators.voltages.few_meters.states import prior_in_state
 from mlse.estimators.voltages.network_model import NetworkModel
+from mlse.estimators.voltages.network_state.hypotheses import buses_of
 from mlse.estimators.voltages.scans import Meters, Scan
 from mlse.grid.equations import equations_of
 from mlse.grid.impedances import scaled_admittance
 from mlse.grid.network import Grid
 from mlse.grid.switching import Changes, in_state, whole_branches
+from mlse.grid.tree import Tree, tree_of
 
 # In σ: the residual given to a live reading at a dead bus, or a dead one at a live bus.
 _GROSS = 5.0
@@ -181,8 +182,8 @@ class History:
     @cached_property
     def buses(self) -> Integers:
         """The bus at which each group of the grid's equations is measured."""
-        every = np.arange(len(self.grid.bus_ids))
-        return np.concatenate([every, every, self.ends.ravel(), self.ends.ravel()])
+        model = self.case.model
+        return buses_of(model, 2 * np.arange(len(model.group_nodes)))
 
     def _network(self, changes: Changes, impedances: tuple[Fault, ...]) -> Network | None:
         model = self.case.model.in_state(changes)

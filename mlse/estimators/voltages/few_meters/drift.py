@@ -9,7 +9,8 @@ leeways' covariance L, are those that make the scans likeliest without them: whe
 the prior is taken to be as wrong as where one does.
 
 A misfit may also be a bad meter or a switch. So what scans that contradict the prior teach is held
-back until they have lasted, and is forgotten if they do not.
+back until they have lasted, and is forgotten if they do not. What the others teach is used a few
+scans late, so that a switching which each of them absorbs is tested before it is learned.
 """
 
 from collections.abc import Iterator, Mapping
@@ -37,6 +38,8 @@ _OFF_PEAK = 0.5
 _LEAST_OWN = 0.4
 # How many scans in a row must contradict a prior: at least, and once it has proved itself.
 _PATIENCE = (2, 6)
+# By how many scans what is learned is delayed, once the prior counts for so many.
+_DELAY, _SETTLED = 6, 24
 _AMOUNTS = (0.0, 0.02, 0.06, 0.2, 0.6, 2.0)
 # One scan favours a candidate over the next by at most these log odds, so a change must last to be
 # adopted. Errors of the prior last too, so a scan counts as this share of an independent one.
@@ -190,6 +193,8 @@ class Adaptation(NamedTuple):
     """How many scans have fitted the prior."""
     misfits: int = 0
     """How many in a row have not."""
+    waiting: tuple[Drift, ...] = ()
+    """The drift after each of the last scans that fitted."""
 
     def after(
         self,
@@ -202,9 +207,15 @@ class Adaptation(NamedTuple):
     ) -> "Adaptation":
         """With one more scan. With no features, a prior stays as it is until it is contradicted."""
         drift, scan = self.drift, (prior, features, posterior, elapsed_s)
+        latest = self.waiting[-1] if self.waiting else drift
         if fitted:
-            drift = drift.after(*scan) if drift.scans or features else drift
-            return Adaptation(drift, None, self.fits + 1)
-        trial, misfits = (self.trial or drift).after(*scan), self.misfits + 1
+            if not drift.scans and not features:
+                return Adaptation(drift, None, self.fits + 1)
+            waiting = (*self.waiting, latest.after(*scan))
+            if len(waiting) > _DELAY * min((drift.pace.trust_scans + self.fits) / _SETTLED, 1.0):
+                drift, waiting = waiting[0], waiting[1:]
+            return Adaptation(drift, None, self.fits + 1, 0, waiting)
+        trial, misfits = (self.trial or latest).after(*scan), self.misfits + 1
         has_lasted = misfits >= np.clip(drift.pace.trust_scans + self.fits, *_PATIENCE)
-        return Adaptation(trial if has_lasted else drift, trial, self.fits, misfits)
+        drift, waiting = (trial, ()) if has_lasted else (drift, self.waiting)
+        return Adaptation(drift, trial, self.fits, misfits, waiting)

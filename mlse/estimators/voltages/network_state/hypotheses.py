@@ -218,7 +218,9 @@ class Search:
                 self._try_transfers(state, tie, scans[-1], quick)
             order = sorted(quick, key=quick.__getitem__)[:_MOST_LOOK_ALIKES]
             least = min(own.cost for own in found.values())
-            found |= {own: self._followed(own, scans) for own in _leaders(quick) if own not in found}
+            found |= {
+                own: self._followed(own, scans) for own in _leaders(quick) if own not in found
+            }
             best = min(found.values(), key=lambda own: own.cost)
             fits = best.fits[-1].is_consistent and not len(best.fits[-1].rejected)
             # What no first operation mends at all is one bad meter, or several, unless it is a few.
@@ -275,14 +277,16 @@ class Search:
         wanted = {at for at, branch in enumerate(loop) if at % _STRIDE == 0 or branch in metered}
         while wanted:
             for at in wanted:
-                misfits[at] = self._try(candidates.toggled(case, origin, tie, loop[at]), scan, costs)
+                misfits[at] = self._try(
+                    candidates.toggled(case, origin, tie, loop[at]), scan, costs
+                )
             least = min(misfits.values())
             near = [at for at, own in misfits.items() if own <= least + _PLAUSIBLE]
             wanted = {at + side for at in near for side in (-1, 1)} & set(range(len(loop)))
             wanted -= set(misfits)
 
     def _try(self, state: Changes, scan: Scan, costs: dict[Changes, float]) -> float:
-        """The scan's misfit in a state, with no meter rejected. Its whole cost goes to ``costs``."""
+        """The scan's misfit in a state, with no meter rejected. Its cost goes to ``costs``."""
         own = self.fit(state, scan, False).misfit
         costs[state] = own + self._prior_cost(state)
         return own
@@ -311,7 +315,9 @@ class Search:
         cost = misfit + _METER_COST * len(rejected) + self._prior_cost(own.state)
         if own.fits and own.fits[-1].rejected.size:
             rows, case = own.fits[-1].rejected, self.model.grid
-            here, stated = (explained(self.model, in_state(case, s), rows) for s in (own.state, self.stated))
+            here, stated = (
+                explained(self.model, in_state(case, s), rows) for s in (own.state, self.stated)
+            )
             cost += _ALIVE_COST * (here & ~stated).any()
         return own._replace(cost=cost)
 

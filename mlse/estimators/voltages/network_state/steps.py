@@ -78,7 +78,9 @@ class Recent(NamedTuple):
         whole = loads + block_diag(*(own.noise for own in scans))
 
         pair = slice(np.searchsorted(times, len(scans) - 2), None)
-        roots = np.linalg.cholesky(whole[pair, pair] - _PASSING[:, None, None] * lasting[pair, pair])
+        roots = np.linalg.cholesky(
+            whole[pair, pair] - _PASSING[:, None, None] * lasting[pair, pair]
+        )
         fits = _FADING * self.fits - np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         fits -= [0.5 * np.sum(_whitened(root, values[pair]) ** 2) for root in roots]
         # The scans before this one choose, so that a step does not pass for a lack of persistence.
