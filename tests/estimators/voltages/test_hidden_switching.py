@@ -39,7 +39,7 @@ def test_the_innovations_are_white_and_their_jacobian_is_right(model):
     scan = meters.scan(columns(table, meters.names)[NOON], times(table)[NOON])
     prior = model.prior_for(scan.conditions)
     posterior = map_estimate(build_problem(model.specified, prior, scan, model.start), prior)
-    found = innovations_of(posterior, prior)
+    found = innovations_of(posterior, prior, is_centred=True)
     jacobian = found.by_injection
     shared = np.einsum("rbi,bif->rf", jacobian, found.factors)
     whole = np.einsum("rbi,bij,sbj->rs", jacobian, found.blocks, jacobian) + shared @ shared.T
@@ -47,7 +47,7 @@ def test_the_innovations_are_white_and_their_jacobian_is_right(model):
     # A prior whose mean is lower by δ leaves innovations that are higher by A δ.
     shift = 1e-4 * np.random.default_rng(0).normal(size=prior.mean.shape) * prior.leeway
     lower = replace(prior, mean=prior.mean - shift)
-    moved = innovations_of(posterior.point.recentred(lower).solve(lower), lower)
+    moved = innovations_of(posterior.point.recentred(lower).solve(lower), lower, is_centred=True)
     expected = np.einsum("rbi,bi->r", jacobian, shift)
     np.testing.assert_allclose(moved.values - found.values, expected, rtol=1e-3, atol=1e-8)
 
@@ -94,5 +94,7 @@ def test_simbench_s_transfer_is_followed_and_audited():
     result, both = estimate(model, table), {"branch.line-39", "branch.line-93"}
     assert "ok" not in set(result.status[8:])
     assert all(f"switched:{name}" in result.reason[12] for name in both)
-    best = mlse.audit(table, model.grid, model=model).table.query("explanation == 1")
-    assert set(best.element) == both and (best.start == table.time[8]).all()
+    found = mlse.audit(table, model.grid, model=model).table
+    # In three hours the line's outage alone is a look-alike.
+    (true,) = (own for _, own in found.groupby("explanation") if set(own.element) == both)
+    assert (true.start == table.time[8]).all() and set(found.finding) == {1}

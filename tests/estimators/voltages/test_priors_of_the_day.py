@@ -97,7 +97,7 @@ def test_a_passing_misfit_teaches_nothing(model):
     state = model("learned-prior").initial_state()
     for frame in table.filter(regex=r"(?<!\.true)$").to_dict("records"):
         state, _ = model("learned-prior").step(state, frame)
-    assert 12 <= state.memory.adaptation.drift.scans <= 17
+    assert 12 <= state.memory.adaptation.waiting[-1].scans <= 17
 
 
 def test_a_scan_s_prior_leaves_a_bus_with_no_leeway_at_rest(model):

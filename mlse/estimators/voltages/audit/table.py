@@ -25,6 +25,7 @@ from mlse.grid.impedances import impedances
 from mlse.grid.network import Grid
 from mlse.grid.switching import control_of, in_state
 
+_Cells = tuple[str, str, float, float, float, int, int, str]
 _PARTS: dict[str, Callable[[Any], Any]] = {"r_pu": np.real, "x_pu": np.imag, "z_pu": np.abs}
 
 
@@ -51,7 +52,7 @@ def rows_of(history: History, findings: list[Finding]) -> list[Row]:
     rows, number = list[Row](), 0
     for window, explanations in sorted(_disjoint(findings), key=lambda found: found.window.start):
         # Two explanations may differ only in undoing a finding that has since been dropped.
-        distinct: dict[tuple[Any, ...], float] = {}
+        distinct: dict[tuple[_Cells, ...], float] = {}
         for each in explanations:
             cells = tuple(_cells(history, each.window or window, each))
             distinct.setdefault(cells, round(each.evidence, 1))
@@ -103,9 +104,7 @@ def _combined(suspect: Suspect, sizes: list[float]) -> Fault:
     return Fault(suspect, float(np.prod(np.add(sizes, 1.0)) - 1.0 if is_gain else sum(sizes)))
 
 
-def _cells(
-    history: History, window: range, explanation: Explanation
-) -> Iterator[tuple[str, str, float, float, float, int, int, str]]:
+def _cells(history: History, window: range, explanation: Explanation) -> Iterator[_Cells]:
     case, fault, std = history.grid, explanation.fault, explanation.std
     suspect, size = fault
     kind, times = suspect.kind, (window[0], window[-1])

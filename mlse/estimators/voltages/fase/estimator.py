@@ -117,7 +117,7 @@ class Fase(VoltageEstimator):
         """Under the long-run prior, since the filter follows a step within a scan or two."""
         specified, prior = self.filter.dynamics.specified, self.filter.dynamics.prior
         posterior = build_problem(specified, prior, scan, track.unknowns).solve(prior)
-        return innovations_of(posterior, prior)
+        return innovations_of(posterior, prior, is_centred=False)
 
     def _forecast(self, track: Track, now: Conditions) -> tuple[Floats, Floats]:
         """One usual interval later, when the time is known and the covariates are not."""

@@ -9,8 +9,8 @@ leeways' covariance L, are those that make the scans likeliest without them: whe
 the prior is taken to be as wrong as where one does.
 
 A misfit may also be a bad meter or a switch. So what scans that contradict the prior teach is held
-back until they have lasted, and is forgotten if they do not. What the others teach is used a few
-scans late, so that a switching which each of them absorbs is tested before it is learned.
+back until they have lasted, and is forgotten if they do not. A trained prior uses what the others
+teach a few scans late, so that a switching which each absorbs is tested before it is learned.
 """
 
 from collections.abc import Iterator, Mapping
@@ -38,8 +38,6 @@ _OFF_PEAK = 0.5
 _LEAST_OWN = 0.4
 # How many scans in a row must contradict a prior: at least, and once it has proved itself.
 _PATIENCE = (2, 6)
-# By how many scans what is learned is delayed, once the prior counts for so many.
-_DELAY, _SETTLED = 6, 24
 _AMOUNTS = (0.0, 0.02, 0.06, 0.2, 0.6, 2.0)
 # One scan favours a candidate over the next by at most these log odds, so a change must last to be
 # adopted. Errors of the prior last too, so a scan counts as this share of an independent one.
@@ -54,6 +52,8 @@ class Pace(NamedTuple):
     """How many scans the prior counts for, at the start."""
     scales: tuple[float, ...]
     """The candidates for b and f."""
+    delay_scans: int = 0
+    """How long what a scan teaches waits before it is used."""
 
     @property
     def candidates(self) -> tuple[tuple[float, ...], ...]:
@@ -212,7 +212,7 @@ class Adaptation(NamedTuple):
             if not drift.scans and not features:
                 return Adaptation(drift, None, self.fits + 1)
             waiting = (*self.waiting, latest.after(*scan))
-            if len(waiting) > _DELAY * min((drift.pace.trust_scans + self.fits) / _SETTLED, 1.0):
+            if len(waiting) > drift.pace.delay_scans:
                 drift, waiting = waiting[0], waiting[1:]
             return Adaptation(drift, None, self.fits + 1, 0, waiting)
         trial, misfits = (self.trial or latest).after(*scan), self.misfits + 1

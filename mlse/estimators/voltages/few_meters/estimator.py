@@ -116,8 +116,9 @@ class PriorEstimator(VoltageEstimator):
         bias[:, 0] = np.angle(np.exp(1j * bias[:, 0]))
         nodes, std = self.grid.nodes, np.sqrt(posterior.variances() + bias**2)
         values, std = voltage_cells(self.specified, voltages[nodes], std[nodes])
-        is_tested = self._follows_switching and not widened
-        innovations = innovations_of(posterior, prior) if is_tested else None
+        innovations = None
+        if self._follows_switching and not widened:
+            innovations = innovations_of(posterior, prior, is_centred=self.regression is not None)
         row = Row(status, values, std, rejected, codes, innovations=innovations)
         return row, Memory(probabilities, past, adaptation)
 

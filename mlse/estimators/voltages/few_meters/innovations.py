@@ -17,7 +17,7 @@ _MOST_METERS = 32
 _LEAST_PRECISION = 1e-8
 
 
-def innovations_of(posterior: Posterior, prior: Prior) -> Innovations | None:
+def innovations_of(posterior: Posterior, prior: Prior, *, is_centred: bool) -> Innovations | None:
     """Those of the currents, flows and voltages, given all the other meters.
 
     None if there are none, or meters enough to show a change by themselves.
@@ -54,4 +54,5 @@ def innovations_of(posterior: Posterior, prior: Prior) -> Innovations | None:
         factors=prior.factors,
         voltages=magnitudes * np.exp(1j * angles),
         metered=buses_of(specified.model, rows),
+        is_centred=is_centred,
     )

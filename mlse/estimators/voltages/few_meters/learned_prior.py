@@ -19,7 +19,7 @@ from mlse.grid.network import Grid
 METHOD = "learned-prior"
 METHOD_VERSION = 2
 """The second has a regression on the time and the covariates. A model with none is of the first."""
-_PACE = Pace(memory_scans=100, trust_scans=24.0, scales=(1.0,))
+_PACE = Pace(memory_scans=100, trust_scans=24.0, scales=(1.0,), delay_scans=6)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ So each adds a signature a to e, from some scan on. It is tested by the generali
 (Willsky and Jones, 1976): with λ = aᵀ K⁻¹ e, v = aᵀ K⁻¹ a, and a size α ~ N(m, s²),
 
     evidence = (λ + m / s²)² / (v + 1 / s²) − m² / s² − log(1 + v s²)
+
+A prior that does not know the day may be off along a in every scan. That offset is then given a
+size of N(0, 1) and eliminated, so that only a step counts.
 """
 
 from typing import NamedTuple
@@ -53,6 +56,8 @@ class Innovations(NamedTuple):
     """By bus, at the estimate."""
     metered: Integers
     """The buses with a meter that reads."""
+    is_centred: bool
+    """Whether the prior's mean was learned for such a scan. If not, it may be far off for hours."""
 
 
 class Recent(NamedTuple):
@@ -114,11 +119,15 @@ def _evidence(
     precisions = np.where(means, _SPUR_STD, _TIE_STD) ** -2.0
 
     evidence = np.zeros(len(spurs) + len(ties))
+    offsets = _whitened(root, signatures) * (not (is_centred := scans[-1].is_centred))
+    offsets /= np.sqrt(1.0 + (offsets**2).sum(axis=0))
     # The root is triangular, so a signature that is zero before a scan stays so when whitened.
-    for first in np.searchsorted(times, np.arange(len(scans))).tolist():
+    for first in np.searchsorted(times, np.arange(1 - is_centred, len(scans))).tolist():
         a = _whitened(root[first:, first:], signatures[first:])
-        variances = (a**2).sum(axis=0)
-        own = (e[first:] @ a + means * precisions) ** 2 / (variances + precisions)
+        shared = (a * offsets[first:]).sum(axis=0)
+        multipliers = e[first:] @ a - shared * (e @ offsets)
+        variances = (a**2).sum(axis=0) - shared**2
+        own = (multipliers + means * precisions) ** 2 / (variances + precisions)
         own -= means * precisions + np.log1p(variances / precisions)
         of_spurs, p, q = np.split(own, [len(spurs), len(evidence)])
         evidence = np.maximum(evidence, np.r_[of_spurs, p + q])
