@@ -2,11 +2,31 @@
 
 from typing import NamedTuple
 
-from mlse.core.arrays import Floats, Integers
+from mlse.core.arrays import Complexes, Floats, Integers
 from mlse.core.results import Status
 from mlse.estimators.voltages.bias import Residuals
-from mlse.estimators.voltages.network_state.steps import Innovations
 from mlse.estimators.voltages.scans import NO_ROWS
+
+
+class Innovations(NamedTuple):
+    """Some of a scan's, under a prior, and whitened."""
+
+    values: Floats
+    by_injection: Floats
+    """Their Jacobian, (values, buses, 2)."""
+    by_branch: Complexes
+    """(values, buses): a power S that a branch stops drawing from a bus adds Re(this × S*)."""
+    noise: Floats
+    """The part of their covariance that the meters' noise makes."""
+    blocks: Floats
+    factors: Floats
+    """The prior's covariance, B + F Fᵀ."""
+    voltages: Complexes
+    """By bus, at the estimate."""
+    metered: Integers
+    """The buses with a meter that reads."""
+    is_centred: bool
+    """Whether the prior's mean was learned for such a scan. If not, it may be far off for hours."""
 
 
 class Row(NamedTuple):

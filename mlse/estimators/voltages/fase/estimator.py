@@ -18,8 +18,9 @@ from mlse.estimators.voltages.fase.dynamics import Dynamics
 from mlse.estimators.voltages.fase.expectation import expected
 from mlse.estimators.voltages.fase.filter import Filter, Track
 from mlse.estimators.voltages.fase.states import dynamics_in_state, track_in_state
-from mlse.estimators.voltages.few_meters.bad_data import shows_noise
+from mlse.estimators.voltages.few_meters.bad_data import is_consistent, shows_noise
 from mlse.estimators.voltages.few_meters.conditions import Regression
+from mlse.estimators.voltages.few_meters.drift import Adaptation, Drift, Pace
 from mlse.estimators.voltages.few_meters.estimator import voltage_cells
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.innovations import innovations_of
@@ -28,8 +29,8 @@ from mlse.estimators.voltages.few_meters.prior import Prior
 from mlse.estimators.voltages.few_meters.states import prior_fit
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.hypotheses import Fit
-from mlse.estimators.voltages.network_state.steps import Innovations
 from mlse.estimators.voltages.observability import observable_buses
+from mlse.estimators.voltages.rows import Innovations
 from mlse.estimators.voltages.scans import Conditions, Scan
 from mlse.estimators.voltages.settings import GridSettings
 from mlse.estimators.voltages.static.wls import residuals_for_filter
@@ -39,6 +40,7 @@ METHOD = "fase"
 METHOD_VERSION = 2
 """The second has a regression, or reverts to its mean. A model with neither is of the first."""
 _ARRAYS = ("blocks", "factors", "trends")
+_PACE = Pace(memory_scans=100, trust_scans=6.0, scales=(0.25, 0.5, 1.0, 2.0), delay_scans=4)
 
 
 class FaseSettings(GridSettings):
@@ -53,6 +55,8 @@ class Memory(NamedTuple):
     age_s: float
     """The observability age."""
     conditions: Conditions
+    adaptation: Adaptation | None = None
+    """Of the long-run prior, against which states of the network are judged."""
 
 
 @dataclass(frozen=True)
@@ -80,10 +84,20 @@ class Fase(VoltageEstimator):
         track = track_in_state(memory.track, before.filter.dynamics, self.filter)
         return track and memory._replace(track=track)
 
-    def _fit(self, scan: Scan, screened: bool, memory: object) -> Fit:
+    def _fit(self, scan: Scan, screened: bool, memory: Memory | None) -> Fit:
         own = self.case if isinstance(self.case, Fase) and self.model.origin else self
-        dynamics = self.filter.dynamics
-        return prior_fit(dynamics.specified, dynamics.prior, scan, own.filter.start, screened)
+        prior = self._long_run(scan.conditions, memory.adaptation if memory else None)
+        return prior_fit(self.filter.dynamics.specified, prior, scan, own.filter.start, screened)
+
+    def _long_run(self, conditions: Conditions, adaptation: Adaptation | None = None) -> Prior:
+        """The prior of a scan by itself. The filter follows a switching within a scan or two."""
+        prior, regression = self.filter.dynamics.prior, self.regression
+        if regression and self.filter.dynamics.reverts:
+            prior = regression.given(prior, conditions)
+        return adaptation.drift.applied(prior, self._features(conditions)) if adaptation else prior
+
+    def _features(self, conditions: Conditions) -> dict[str, float]:
+        return self.regression.known(conditions) if self.regression else {}
 
     def _estimate_scan(
         self, scan: Scan, elapsed_s: float, memory: Memory | None
@@ -108,16 +122,25 @@ class Fase(VoltageEstimator):
         parts += [self._forecast(track, scan.conditions)] if self.settings.forecast else []
         values, std = np.hstack([voltage_cells(specified, x[nodes], s[nodes]) for x, s in parts])
         residuals = residuals_for_filter(self.model, scan.without(track.rejected))
-        is_tested = self._follows_switching and age_s > 0.0
-        innovations = self._innovations(scan.without(track.rejected), track) if is_tested else None
+        innovations, adaptation = None, memory.adaptation if memory else None
+        if self._follows_switching and age_s > 0.0 and len(scan.rows):
+            kept = scan.without(track.rejected)
+            innovations, adaptation = self._by_itself(kept, elapsed_s, track, adaptation)
         row = Row(Status.OK, values, std, track.rejected, codes, residuals, innovations)
-        return row, Memory(track, age_s, scan.conditions)
+        return row, Memory(track, age_s, scan.conditions, adaptation)
 
-    def _innovations(self, scan: Scan, track: Track) -> Innovations | None:
-        """Under the long-run prior, since the filter follows a step within a scan or two."""
-        specified, prior = self.filter.dynamics.specified, self.filter.dynamics.prior
+    def _by_itself(
+        self, scan: Scan, elapsed_s: float, track: Track, adaptation: Adaptation | None
+    ) -> tuple[Innovations | None, Adaptation | None]:
+        """The scan's innovations under the long-run prior, which then learns from it."""
+        specified, conditions = self.filter.dynamics.specified, scan.conditions
+        prior = self._long_run(conditions, adaptation)
         posterior = build_problem(specified, prior, scan, track.unknowns).solve(prior)
-        return innovations_of(posterior, prior, is_centred=False)
+        adaptation = adaptation or Adaptation(Drift.none_yet(_PACE, len(prior.mean)))
+        given = (self._long_run(conditions), self._features(conditions), posterior, elapsed_s)
+        is_centred = self.regression is not None and adaptation.fits > _PACE.trust_scans
+        innovations = innovations_of(posterior, prior, is_centred=is_centred)
+        return innovations, adaptation.after(*given, fitted=is_consistent(posterior))
 
     def _forecast(self, track: Track, now: Conditions) -> tuple[Floats, Floats]:
         """One usual interval later, when the time is known and the covariates are not."""

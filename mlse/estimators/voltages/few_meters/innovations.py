@@ -10,7 +10,7 @@ import numpy as np
 from mlse.estimators.voltages.few_meters.posterior import Posterior
 from mlse.estimators.voltages.few_meters.prior import Prior
 from mlse.estimators.voltages.network_state.hypotheses import buses_of
-from mlse.estimators.voltages.network_state.steps import Innovations
+from mlse.estimators.voltages.rows import Innovations
 
 _MOST_METERS = 32
 # Of the largest eigenvalue that S⁻¹ can have, in units of the meters' σ.

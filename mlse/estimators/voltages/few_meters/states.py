@@ -60,4 +60,5 @@ def prior_fit(
     angles, magnitudes = posterior.unknowns[specified.grid.nodes].T
     values = np.column_stack([magnitudes, np.degrees(angles)])
     values[~specified.live] = np.nan
-    return Fit(misfit, rejected, values.ravel(), suspects, is_consistent(posterior), bool(widened))
+    verdict = (is_consistent(posterior), bool(widened), posterior.chi2 / max(len(used.rows), 1))
+    return Fit(misfit, rejected, values.ravel(), suspects, *verdict)

@@ -35,7 +35,7 @@ _PLAUSIBLE, _HOPELESS = 7.0, 16.0
 _WINDOW, _FOLLOWED, _MOST_LOOK_ALIKES, _BEAM, _MOST_OPERATIONS = 8, 6, 24, 2, 3
 # After a search that finds nothing, the wait for the next grows, up to this many scans.
 _BACKING_OFF, _LONGEST_WAIT = 8, 256
-_SEVERAL, _STRIDE = 4, 3
+_SEVERAL, _STRIDE, _MOST_EXCESS = 4, 3, 4.0
 
 
 class Fit(NamedTuple):
@@ -51,9 +51,11 @@ class Fit(NamedTuple):
     is_consistent: bool = False
     is_widened: bool = False
     """Whether the prior had to be widened."""
+    excess: float = 1.0
+    """Under a prior: χ² over its degrees of freedom."""
 
 
-NO_FIT = Fit(np.inf)
+NO_FIT = Fit(np.inf, excess=np.inf)
 
 
 class Hypothesis(NamedTuple):
@@ -236,7 +238,8 @@ class Search:
             [
                 own
                 for own in found.values()
-                if own.state in (state, self.stated) or _explains(own.fits[-1], before)
+                if own.state in (state, self.stated)
+                or _explains(own.fits[-1], before, differences(state, own.state))
             ]
         )
 
@@ -295,7 +298,10 @@ class Search:
         return self._costed(Hypothesis(state, tuple(self.fit(state, scan, True) for scan in scans)))
 
     def _ranked(self, hypotheses: list[Hypothesis]) -> tuple[Hypothesis, ...]:
-        ranked = sorted(map(self._costed, hypotheses), key=lambda own: own.cost)
+        # A prior that no state fits, as in a new season, tells them apart that much less.
+        excesses = [np.mean([fit.excess for fit in own.fits]) for own in hypotheses if own.fits]
+        excess = float(np.clip(min(excesses, default=1.0), 1.0, _MOST_EXCESS))
+        ranked = sorted((self._costed(own, excess) for own in hypotheses), key=lambda own: own.cost)
         if not np.isfinite(ranked[0].cost):
             return ()
         # States that differ only in the size of a ratio are one hypothesis.
@@ -308,10 +314,10 @@ class Search:
         is_stated = kept[0].state == self.stated
         return () if is_stated and not Watch(kept).rivals else kept[:_MOST_LOOK_ALIKES]
 
-    def _costed(self, own: Hypothesis) -> Hypothesis:
+    def _costed(self, own: Hypothesis, excess: float = 1.0) -> Hypothesis:
         rejected = {row for fit in own.fits for row in fit.rejected.tolist()}
         weight = min(1.0, self.independent_scans / max(len(own.fits), 1))
-        misfit = weight * sum(fit.misfit for fit in own.fits)
+        misfit = weight / excess * sum(fit.misfit for fit in own.fits)
         cost = misfit + _METER_COST * len(rejected) + self._prior_cost(own.state)
         if own.fits and own.fits[-1].rejected.size:
             rows, case = own.fits[-1].rejected, self.model.grid
@@ -350,10 +356,15 @@ def _leaders(costs: dict[Changes, float]) -> list[Changes]:
     ]
 
 
-def _explains(fit: Fit, before: Fit) -> bool:
-    """Whether a change clears meters of blame. With unusual loads too, it must clear several."""
+def _explains(fit: Fit, before: Fit, changed: list[str]) -> bool:
+    """Whether a change clears meters of blame.
+
+    Unusual loads can pass for a switching, so one that needs them too must clear several.
+    """
     cleared = len(before.rejected) - len(fit.rejected)
-    return cleared >= _SEVERAL if fit.is_widened else cleared > 0 or not len(fit.rejected)
+    if fit.is_widened:
+        return cleared >= (1 if all(name.endswith(".tap") for name in changed) else _SEVERAL)
+    return cleared > 0 or not len(fit.rejected)
 
 
 def differences(stated: Changes, state: Changes) -> list[str]:

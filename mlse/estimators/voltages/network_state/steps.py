@@ -22,7 +22,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from mlse.core.arrays import Complexes, Floats, Integers
+from mlse.core.arrays import Floats, Integers
+from mlse.estimators.voltages.rows import Innovations
 from mlse.grid.network import Grid
 from mlse.grid.switching import whole_branches
 from mlse.grid.tree import tree_of
@@ -37,27 +38,6 @@ _SPUR_STD, _TIE_STD = 0.3, 1.0
 _MOST_TESTED = 96
 # The evidence that starts a search, and how far behind the best a branch may be to take part.
 _ALARM, _BEHIND = 14.0, 10.0
-
-
-class Innovations(NamedTuple):
-    """Some of a scan's, under a prior, and whitened."""
-
-    values: Floats
-    by_injection: Floats
-    """A, (values, buses, 2)."""
-    by_branch: Complexes
-    """(values, buses): a power S that a branch stops drawing from a bus adds Re(this × S*)."""
-    noise: Floats
-    """N."""
-    blocks: Floats
-    factors: Floats
-    """Σ = B + F Fᵀ."""
-    voltages: Complexes
-    """By bus, at the estimate."""
-    metered: Integers
-    """The buses with a meter that reads."""
-    is_centred: bool
-    """Whether the prior's mean was learned for such a scan. If not, it may be far off for hours."""
 
 
 class Recent(NamedTuple):
