@@ -17,7 +17,7 @@ def run_tds(case: Case, point: OperatingPoint, run: AmbientRun, steps_per_frame:
 
     loaded = load_case(case)
     with captured_log():
-        plant = Plant(loaded, point, run.h_s)
+        plant = Plant(loaded, point, run.h_s, run.other_h_s)
         first, tds = plant.observe(), plant.system.TDS
         tds.config.update(tf=times[-1] + step_s / 2, tstep=step_s, tol=1e-4, no_tqdm=1)
         tds.callpert = lambda time, _: plant.set_loads(run.loads_at(time))

@@ -25,7 +25,7 @@ BUS_FORECAST = ("vm_next_pu", "va_next_deg")
 BRANCH_STATES = ("closed", "tap", "ratio_pu", "shift_deg")
 
 QUANTITIES: dict[str, tuple[str, ...]] = {
-    "bus": ("vm_pu", "va_deg", "p_mw", "q_mvar", "f_hz", *BUS_FORECAST),
+    "bus": ("vm_pu", "va_deg", "p_mw", "q_mvar", "f_hz", *BUS_FORECAST, "energy_mws"),
     "branch": (
         *(
             quantity.format(end)
@@ -38,8 +38,9 @@ QUANTITIES: dict[str, tuple[str, ...]] = {
     "shunt": ("step",),
     "covariate": ("value",),
     "gen": (*GEN_TERMINAL, "f_hz", *GEN_INPUTS, *GEN_STATES, *GEN_DERIVED, "h_s", "energy_mws"),
-    "area": ("h_s", "energy_mws"),
-    "system": ("h_s", "energy_mws"),
+    "converter": ("energy_mws",),
+    "area": ("h_s", "energy_mws", "unmetered_mws"),
+    "system": ("h_s", "energy_mws", "unmetered_mws"),
     "node": ("vm_pu", "va_deg", "bus"),
     "breaker": ("closed", "p_closed"),
 }

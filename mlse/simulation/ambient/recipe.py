@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, NonNegativeFloat, model_validator
 
 from mlse.core.settings import Settings
 from mlse.simulation.recipe import DispatchRanges, GeneratorTripRanges
-from mlse.simulation.sampling import Choices, PositiveRange
+from mlse.simulation.sampling import Choices, NonNegativeRange, PositiveRange, Range
 from mlse.simulation.splits import Count, FileName, InheritingRecipe, SplitKeys
 
 _MAX_LOAD_NOISE = 0.1
@@ -20,6 +20,20 @@ def _check_load_noise(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+def _at_most(most: float, unit: str) -> AfterValidator:
+    def check(pair: tuple[float, float]) -> tuple[float, float]:
+        if max(map(abs, pair)) > most:
+            raise ValueError(f"is {unit}, at most {most:g}")
+        return pair
+
+    return AfterValidator(check)
+
+
+_Share = Annotated[NonNegativeRange, _at_most(1.0, "a fraction")]
+_Moment = Annotated[Range, _at_most(0.5, "in seconds")]
+_ONE, _NONE = (1.0, 1.0), (0.0, 0.0)
+
+
 class InertiaRanges(Settings):
     system_h_s: PositiveRange = (3.0, 7.0)
     """The MVA-weighted mean of H. The two factors below share it out, and do not change it."""
@@ -28,11 +42,55 @@ class InertiaRanges(Settings):
 
 
 class LoadNoiseRanges(Settings):
-    """Every load follows its own Ornstein-Uhlenbeck process, with one σ and one τ a run."""
+    """Every load follows its own Ornstein-Uhlenbeck process, about one σ and one τ a run."""
 
     size: Annotated[PositiveRange, AfterValidator(_check_load_noise)] = (0.005, 0.03)
     """The standard deviation, as a fraction of the load."""
     time_constant_s: PositiveRange = (0.5, 10.0)
+    each_size: Annotated[NonNegativeRange, _at_most(3.0, "a factor")] = _ONE
+    each_time_constant: PositiveRange = _ONE
+    """Factors on σ and τ, drawn for each bus."""
+
+
+class ConverterRanges(Settings):
+    """Units stop in a random order, and a converter at the same bus gives the power of each."""
+
+    share: _Share = _NONE
+    """Units stop for as long as the converters' share of the generation stays within a draw."""
+    forming: _Share = _NONE
+    """The chance that a converter forms the grid."""
+    h_s: PositiveRange = (2.0, 8.0)
+    reactance_pu: PositiveRange = (0.15, 0.35)
+    damping_pu: PositiveRange = (10.0, 40.0)
+    """Of each grid-forming one, on its rating."""
+
+
+class MotorRanges(Settings):
+    share: Annotated[NonNegativeRange, _at_most(0.8, "a fraction")] = _NONE
+    """Of the active load."""
+    h_s: PositiveRange = (0.5, 2.0)
+    slip: Annotated[PositiveRange, _at_most(0.1, "a fraction")] = (0.008, 0.025)
+    each_bus: Annotated[PositiveRange, _at_most(2.0, "a factor")] = (0.7, 1.3)
+    """Factors on the share, H and the slip, drawn for each bus."""
+
+
+class ModelErrorRanges(Settings):
+    """How the grid may differ from its case. All are factors, unless they say."""
+
+    reactances: PositiveRange = _ONE
+    subtransient: Annotated[PositiveRange, _at_most(0.99, "a fraction")] | None = None
+    """x'' as a share of x'. Without it, the case's share stays."""
+    resistance: NonNegativeRange = _ONE
+    time_constants: PositiveRange = _ONE
+    controls: PositiveRange = _ONE
+    """On the gains of exciters and stabilisers, and the time constants of all controls."""
+    governor_lag_s: NonNegativeRange = _NONE
+    impedances: PositiveRange = _ONE
+    lines_out: NonNegativeRange = _NONE
+    """How many lines are out. They never split the grid."""
+    constant_power: _Share = _NONE
+    constant_current: _Share = _NONE
+    """The share of the static load, and of what that leaves. The rest is a constant impedance."""
 
 
 class AmbientSensors(Settings):
@@ -45,6 +103,20 @@ class AmbientSensors(Settings):
     """Each run draws one of these factors on both noises."""
     terminals: bool = True
     """Whether P, Q and V are measured. Frequency always is."""
+    plants: Choices | None = None
+    """The machines that have a PMU. The others' buses have none either."""
+    lost_plants: float = Field(default=0.0, ge=0.0, le=1.0)
+    """The share of those PMUs, drawn for each run, whose cells are empty."""
+    filter_s: Annotated[NonNegativeRange, _at_most(1.0, "in seconds")] = _NONE
+    """The length of the PMUs' triangular window, which is centred on the frame."""
+    frequency_delay_s: _Moment = _NONE
+    """How late all frequencies are against the phasors."""
+    skew_s: _Moment = _NONE
+    """How late each PMU is."""
+    gain: PositiveRange = _ONE
+    """A factor on each voltage and on each current."""
+    frequency_steps_hz: tuple[NonNegativeFloat, ...] = Field(default=(0.0,), min_length=1)
+    """Each run rounds its frequencies to one of these."""
 
 
 class _Conditions(Settings):
@@ -56,13 +128,26 @@ class _Conditions(Settings):
     dispatch: DispatchRanges = DispatchRanges()
     droop: PositiveRange = (1.0, 1.0)
     """A factor on each governor's droop."""
+    converters: ConverterRanges = ConverterRanges()
+    motors: MotorRanges = MotorRanges()
+    model_error: ModelErrorRanges = ModelErrorRanges()
 
 
 class AmbientGroup(_Conditions):
     count: Count = 1
     points: Annotated[Count, Field(ge=1)] | None = None
-    """How many draws of dispatch and droop the runs share. Without it, each run has its own."""
+    """How many operating points the runs share. Without it, each run has its own."""
+    day: bool = False
+    """Whether the runs are windows of one grid, spread evenly over a day."""
+    hidden_share: _Share | None = None
+    """A run is drawn again until motors and converters hold such a share of the energy."""
     events: tuple[GeneratorTripRanges, ...] = Field(default=(), max_length=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum((self.points is not None, self.day, self.hidden_share is not None)) > 1:
+            raise ValueError("give only one of points, day and hidden_share")
+        return self
 
 
 class AmbientSplit(_Conditions, SplitKeys):

@@ -1,13 +1,14 @@
 """The built-in dynamic cases: networks read from the installed packages, with our machine data."""
 
 import math
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import andes
 
-from mlse.simulation.andes.startup import read_system
+from mlse.simulation.andes.startup import new_system, read_system
 
 # Kumari (2017), Table A.4 with its rows put in order. The table lacks the ratings and x''d; these
 # reproduce its Table B.2. GENROU needs xl < x''d = x''q, and a transient q axis at bus 1.
@@ -89,9 +90,19 @@ def _ieee14() -> Any:
     return system
 
 
+@cache
+def _stock_ieee39() -> list[tuple[str, dict[str, Any]]]:
+    """Its devices. Parsing the spreadsheet would be a third of each linearisation's time."""
+    system = read_system(Path(andes.get_case("ieee39/ieee39_full.xlsx")))
+    frames = {name: model.as_df() for name, model in system.models.items() if model.n}
+    return [(name, row) for name, frame in frames.items() for row in frame.to_dict("records")]
+
+
 def _ieee39() -> Any:
     """ANDES's IEEE 39, with physical subtransient reactances."""
-    system = read_system(Path(andes.get_case("ieee39/ieee39_full.xlsx")))
+    system = new_system()
+    for name, row in _stock_ieee39():
+        system.add(name, dict(row))
     machines = system.GENROU
     # The stock x'' is mostly far below the leakage reactance, which no machine can have.
     for row, (leakage, transient) in enumerate(zip(machines.xl.v, machines.xd1.v, strict=True)):

@@ -73,14 +73,20 @@ def switches(rotor: str) -> dict[str, float]:
 def generalise(system: Any) -> None:
     """Replace the GENROU of a system that has no device yet."""
     model = GENROU(system, system._config_object)
-    code = generated_code(model.get_md5())
-    loader = CodegenManager(SimpleNamespace(models={"GENROU": model}))
-    loader._expand_pycode(SimpleNamespace(GENROU=code))
+    load_code(model)
     system.GENROU = system.models["GENROU"] = system.SynGen.models["GENROU"] = model
 
 
+def load_code(model: Any) -> None:
+    """Give a model of our own its generated functions."""
+    code, name = generated_code(model.get_md5(), type(model)), model.class_name
+    CodegenManager(SimpleNamespace(models={name: model}))._expand_pycode(
+        SimpleNamespace(**{name: code})
+    )
+
+
 @cache
-def generated_code(checksum: str) -> ModuleType:
+def generated_code(checksum: str, kind: Any = GENROU) -> ModuleType:
     """The model's generated functions.
 
     They are kept beside ANDES's own, which they leave alone. The file's name holds all that they
@@ -94,8 +100,8 @@ def generated_code(checksum: str) -> ModuleType:
         if hasattr(code, "need_diag_eps"):
             return code
     with tempfile.TemporaryDirectory() as folder:
-        GENROU(None, None).prepare(quick=True, pycode_path=folder)
-        text = Path(folder, "GENROU.py").read_text()
+        kind(None, None).prepare(quick=True, pycode_path=folder)
+        text = Path(folder, f"{kind.__name__}.py").read_text()
     # In a home that cannot be written, each process generates its own.
     with suppress(OutputError), atomic_file(file) as temporary:
         temporary.write_text(text, encoding="utf-8")

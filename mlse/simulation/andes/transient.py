@@ -71,6 +71,8 @@ def _start(system: Any) -> None:
     if not system.setup():
         raise ValueError("a device refers to one that is missing")
     system.PFlow.config.tol = _POWER_FLOW_TOLERANCE
+    # Motors change the Jacobian's pattern, and KLU crashes on the first one's symbolic factors.
+    system.PFlow.config.linsolve = 1
     if not system.PFlow.run():
         raise SimulationError("the power flow does not converge")
     # A drawn dispatch may start a control beyond a limit. By default only upper ones give way.

@@ -62,7 +62,7 @@ def test_a_table_has_the_channels_in_single_precision_and_weighted_truths(datase
     for scenario in dataset.scenarios("train"):
         table = scenario.read()
         np.testing.assert_allclose(table["time"], np.arange(300) / 30)
-        assert table.shape[1] == 1 + 14 + 4 * 5 + (5 + 2 + 1)
+        assert table.shape[1] == 1 + 14 + 4 * 5 + 2 * (5 + 2 + 1)
         assert (table["gen.6.f_hz"] == table["bus.6.f_hz"]).all()
         assert abs(table["bus.4.f_hz"].mean() - 60) < 0.1
         assert (table.filter(like=".true").nunique() == 1).all()
@@ -157,7 +157,8 @@ def test_a_wrong_recipe_is_refused_and_nothing_is_written(recipe, tmp_path, chan
 
 
 @pytest.mark.parametrize(
-    "name", ["ieee14-inertia", "ieee39-inertia", "ieee39-trips", "ieee118-inertia"]
+    "name",
+    ["ieee14-inertia", "ieee39-inertia", "ieee39-trips", "ieee118-inertia", "ieee39-renewables"],
 )
 def test_a_builtin_recipe_fits_its_case_and_tests_on_nonlinear_runs(name):
     job = prepare(locate("datasets", name), {}, name)

@@ -30,9 +30,10 @@ class LinearModel:
     rest: Floats
     """(outputs,), at the equilibrium."""
     speeds: NDArray[np.intp]
-    """(machines,): the position of each machine's speed among the states."""
+    """(rotors,): the position among the states of the speed of each machine, grid-forming
+    converter and motor."""
     h_s: Floats
-    """(machines,): the inertias that A and B hold."""
+    """(rotors,): the inertias that A and B hold."""
 
     def matrices(self, h_s: Floats) -> tuple[Floats, Floats]:
         """A and B for other inertias.
@@ -45,13 +46,14 @@ class LinearModel:
 
     def respond(self, run: AmbientRun) -> Response:
         """The outputs at each frame. Raises ``SimulationError`` if the run is unstable."""
-        transition, *gains = discretise(*self.matrices(run.h_s), run.frame_s)
+        h_s = np.concatenate([run.h_s, run.other_h_s])
+        transition, *gains = discretise(*self.matrices(h_s), run.frame_s)
         recursion = StateRecursion(transition, run.frame_s)
         recursion.check_stable(self.speeds)
         forcing = np.hstack([run.loads[:-1], run.loads[1:]]) @ np.hstack(gains).T
         outputs = self.rest + run.loads @ self.feedthrough.T
         outputs[1:] += recursion.run(forcing) @ self.output_matrix.T
-        return as_response(outputs, len(self.speeds))
+        return as_response(outputs, len(run.h_s))
 
 
 def as_response(outputs: Floats, machines: int, lost_mw: float | None = None) -> Response:

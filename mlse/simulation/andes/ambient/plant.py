@@ -1,10 +1,13 @@
 """A case in equilibrium at an operating point, with loads as inputs and measurements as outputs."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from mlse.core.arrays import Floats
+from mlse.simulation.andes.ambient.devices import add_converters, add_motors
+from mlse.simulation.andes.ambient.model_error import apply_model_error
 from mlse.simulation.andes.ambient.run import Machine, OperatingPoint
 from mlse.simulation.andes.system import LoadedCase, label
 from mlse.simulation.andes.transient import set_dispatch, start_at_rest
@@ -15,13 +18,26 @@ _DROOP_GAINS = {"IEEEG1": "K", "IEESGO": "K1"}
 
 def synchronous_machines(loaded: LoadedCase) -> dict[str, Machine]:
     """Each machine's bus, rating and area. Classical ones count, as they add to the inertia."""
-    buses, machines = loaded.system.Bus, {}
-    for name, (model, row) in _rotors(loaded).items():
-        bus = model.bus.v[row]
-        area = buses.area.v[buses.idx2uid(bus)]
-        named = area is not None and str(area) != "nan"
-        machines[name] = Machine(label(bus), float(model.Sn.v[row]), label(area) if named else "1")
-    return machines
+    areas = bus_areas(loaded)
+    return {
+        name: Machine(bus := label(model.bus.v[row]), float(model.Sn.v[row]), areas[bus])
+        for name, (model, row) in _rotors(loaded).items()
+    }
+
+
+def bus_areas(loaded: LoadedCase) -> dict[str, str]:
+    """Each bus's area in the case, or ``1`` if it has none."""
+    areas = {bus: loaded.system.Bus.area.v[row] for bus, row in loaded.buses.items()}
+    return {bus: "1" if str(a) in ("None", "nan") else label(a) for bus, a in areas.items()}
+
+
+def scheduled_mw(loaded: LoadedCase) -> tuple[dict[str, float], dict[str, float]]:
+    """The case's active power of each generator, and of the loads of each bus."""
+    mva, loads = loaded.system.config.mva, loaded.system.PQ.p0.v
+    return (
+        {name: float(mva * model.p0.v[row]) for name, (model, row) in loaded.generators.items()},
+        {bus: float(mva * sum(loads[row] for row in rows)) for bus, rows in loaded.loads.items()},
+    )
 
 
 class Driven(Protocol):
@@ -30,7 +46,7 @@ class Driven(Protocol):
     system: Any
     load_count: int
     speeds: Any
-    """The positions of the machines' speeds in ANDES's ``xy``."""
+    """The positions of the rotors' speeds in ANDES's ``xy``."""
     outputs: Any
     """The positions of the outputs in ``xy``."""
     units: Floats
@@ -50,18 +66,29 @@ class Plant:
     Variables are counted as in ANDES's ``xy``: the states, then the algebraic ones.
     """
 
-    def __init__(self, loaded: LoadedCase, point: OperatingPoint, h_s: Floats) -> None:
-        """Set the dispatch, droops and inertias. Raises ``SimulationError`` if it cannot start."""
+    def __init__(
+        self,
+        loaded: LoadedCase,
+        point: OperatingPoint,
+        h_s: Floats,
+        other_h_s: Sequence[float] = (),
+    ) -> None:
+        """Set the point and the inertias. Raises ``SimulationError`` if it cannot start."""
         self.system = system = loaded.system
         rotors = _rotors(loaded)
         set_dispatch(loaded, point.dispatch)
         for (name, (model, row)), inertia in zip(rotors.items(), h_s, strict=True):
             model.M.v[row] = 2.0 * inertia
             _scale_droop(system, model.idx.v[row], point.droop[name])
+        apply_model_error(loaded, rotors, point)
+        forming = len(point.forming)
+        converters = add_converters(loaded, rotors, point.converters, other_h_s[:forming])
+        motors = add_motors(loaded, point.motors, other_h_s[forming:])
         start_at_rest(system)
 
         self.names = list(rotors)
-        self.speeds = np.array([model.omega.a[row] for model, row in rotors.values()])
+        speeds = [model.omega.a[row] for model, row in (*rotors.values(), *converters)]
+        self.speeds = np.array(speeds + [model.slip.a[row] for model, row in motors])
         terminals = [
             getattr(model, name).a[row]
             for name in ("Pe", "Qe", "v")

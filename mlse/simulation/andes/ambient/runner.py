@@ -28,9 +28,10 @@ def linear_model(case: Case, point: OperatingPoint) -> LinearModel:
 
     Raises ``SimulationError``, with the reason, if the case cannot start from this point.
     """
-    loaded, h_s = load_case(case), np.full(len(point.droop), _REFERENCE_H_S)
+    loaded, machines = load_case(case), len(point.droop)
+    h_s = np.full(machines + len(point.forming) + len(point.motors), _REFERENCE_H_S)
     with captured_log():
-        plant = Plant(loaded, point, h_s)
+        plant = Plant(loaded, point, h_s[:machines], h_s[machines:].tolist())
         linear = linearise(plant)
     rows = np.searchsorted(linear.algebraic, plant.outputs)
     output_matrix = plant.units[:, None] * linear.dy_dx[rows]
@@ -59,7 +60,7 @@ def run_nonlinear(
     times = np.arange(len(run.loads), dtype=np.float64) * run.frame_s
     tripped = times > (run.trip.time_s if run.trip else np.inf)
     with captured_log():
-        plant = Plant(loaded, point, run.h_s)
+        plant = Plant(loaded, point, run.h_s, run.other_h_s)
         if trapezoidal:
             outputs = plant.observe()[None]
         else:
