@@ -21,13 +21,14 @@ from tests.api.edits import edited
 from tests.api.scans import BAD_SCAN, BLIND_SCAN, PHASORS, SCADA, scan_table
 from tests.estimators.inertia.event.example import example as inertia_event
 from tests.estimators.inertia.example import example as inertia_net
+from tests.estimators.inertia.swing.example import example as inertia_swing
 from tests.estimators.topology.test_estimator import example as topology_example
 
 STATUSES = {"ok", "degraded", "out-of-range", "unobservable", "failed"}
 MANUAL = (Path(__file__).parents[1] / "docs" / "formats.md").read_text(encoding="utf-8")
 REASONS = MANUAL.partition("### Reasons")[2].partition("\n#")[0]
 LEARNED = [name for name, method in METHODS.items() if method.learns]
-WINDOWED = {"inertia-net", "inertia-event"}
+WINDOWED = {"inertia-net", "inertia-swing", "inertia-event"}
 """These give a row per window, and not per frame."""
 STATIC = [name for name, method in METHODS.items() if method.needs is Needs.GRID_AND_ANY_LAYOUT]
 
@@ -70,6 +71,7 @@ EXAMPLES = {
     "gp-ukf": gp_ukf,
     "model-ukf": model_ukf,
     "inertia-net": inertia_net,
+    "inertia-swing": inertia_swing,
     "inertia-event": inertia_event,
     "wls": static("wls", SCADA + PHASORS),
     "linear-pmu": static("linear-pmu", PHASORS),

@@ -92,6 +92,6 @@ def _screen() -> None:
 _JOBS: dict[str, Callable[[], None]] = {
     **{name: _voltages for name, method in METHODS.items() if method.needs.grid},
     **dict.fromkeys(("gp-ukf", "model-ukf"), _generators),
-    **dict.fromkeys(("inertia-net", "inertia-event"), _screen),
+    **dict.fromkeys(("inertia-net", "inertia-swing", "inertia-event"), _screen),
     "topology": _topology,
 }

@@ -52,9 +52,19 @@ def _train_inertia_net() -> Trainer[Any]:
 
 def _inertia_event() -> Builder[Any]:
     from mlse.estimators.inertia.event.estimator import build
-    from mlse.estimators.inertia.event.settings import InertiaEventSettings, settings_from_card
+    from mlse.estimators.inertia.event.settings import InertiaEventSettings
+    from mlse.estimators.inertia.ratings import settings_from_card
 
     return Builder(InertiaEventSettings, lambda settings, _: build(settings), settings_from_card)
+
+
+def _inertia_swing() -> Builder[Any]:
+    from mlse.estimators.inertia.ratings import settings_from_card
+    from mlse.estimators.inertia.swing.estimator import InertiaSwing, InertiaSwingSettings
+
+    return Builder(
+        InertiaSwingSettings, lambda settings, _: InertiaSwing(settings), settings_from_card
+    )
 
 
 def _static(name: str, summary: str) -> Configured:
@@ -135,6 +145,12 @@ METHODS: Mapping[str, Method] = {
         _inertia_net,
         _train_inertia_net,
         extras=("train",),
+    ),
+    "inertia-swing": Configured(
+        "Each metered machine's inertia from ambient data, with no model",
+        families.inertia,
+        Needs.NOTHING,
+        _inertia_swing,
     ),
     "inertia-event": Configured(
         "Inertia from a disturbance", families.inertia, Needs.NOTHING, _inertia_event

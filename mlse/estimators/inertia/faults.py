@@ -1,4 +1,4 @@
-"""What both methods make of a window's faults: frozen readings, steady errors, and the codes."""
+"""A window's faults: wrong units, frozen readings, steady errors, and the codes."""
 
 from collections.abc import Mapping, Sequence
 from itertools import compress
@@ -6,6 +6,11 @@ from itertools import compress
 import numpy as np
 
 from mlse.core.arrays import Booleans, Floats
+from mlse.core.errors import TableError
+from mlse.core.quantities import MOST_VOLTAGE
+
+OFF_NOMINAL = 0.1
+"""A frequency that is further than this share from nominal is no reading."""
 
 Faults = Mapping[str, Booleans]
 """For each code of ``reason``, the channels that have it."""
@@ -21,6 +26,22 @@ def missing_codes(empty: Booleans, channels: Sequence[str]) -> list[str]:
     absent = empty.all(axis=1)
     gaps = np.asarray(empty[~absent].any(axis=0))
     return ["missing"] * bool(absent.any()) + codes({"missing": gaps}, channels)
+
+
+def check_units(frequencies: Floats, voltages: Floats, nominal_hz: float) -> bool:
+    """Refuse readings (frames, channels) in other units, and say whether there is a frequency."""
+    live = frequencies[np.abs(frequencies) > 0]
+    if live.size and abs((found := np.median(live)) / nominal_hz - 1) > OFF_NOMINAL:
+        raise TableError(
+            f"The data's frequency is about {found:.3g} Hz, but frequency_hz is {nominal_hz:g}. "
+            "Correct the setting, or give f_hz as the frequency itself in Hz."
+        )
+    if ((voltages > MOST_VOLTAGE).mean(0) > 0.5).any():
+        raise TableError(
+            f"A vm_pu reaches {np.nanmax(voltages):.4g}, which is no per-unit voltage. "
+            "Divide it by its base voltage."
+        )
+    return bool(live.size)
 
 
 def frozen_runs(readings: Floats, stale: Booleans) -> Booleans:

@@ -27,6 +27,13 @@ class Rating(Settings):
         return {key: value for key, value in given.items() if key in cls.model_fields}
 
 
+def settings_from_card(card: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain settings from a ``dataset.toml``."""
+    machines = card.get("machines", {}).items()
+    ratings = {name: {"mva": entry["mva"]} for name, entry in machines if "mva" in entry}
+    return {"machines": ratings} | {k: card[k] for k in ("frequency_hz", "frame_rate") if k in card}
+
+
 class RatedSettings(Settings):
     """Settings that a machines file can give. Its keys for the generator filters are dropped."""
 

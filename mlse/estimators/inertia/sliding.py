@@ -4,7 +4,7 @@ No more than a window's frames are in memory. Every frame passes the screen for 
 so its evidence carries from window to window.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -34,7 +34,9 @@ class Row(NamedTuple):
     reason: str
 
 
-def as_estimate(channels: tuple[str, ...], rows: list[Row]) -> Estimate:
+def as_estimate(
+    channels: tuple[str, ...], rows: list[Row], elements: Mapping[str, Integers] | None = None
+) -> Estimate:
     time, values, std, status, rejected, reason = zip(*rows, strict=True)
     return Estimate(
         time=np.array(time),
@@ -44,6 +46,7 @@ def as_estimate(channels: tuple[str, ...], rows: list[Row]) -> Estimate:
         status=np.array(status, dtype=np.int64),
         rejected=rejected,
         reason=reason,
+        elements=elements,
     )
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.estimators.inertia.faults import Faults
-from mlse.estimators.inertia.net.screening import SHORTEST_SHARE, screen
+from mlse.estimators.inertia.screening import SHORTEST_SHARE, screen
 from mlse.numerics.eof import band_rows, fourier
 
 BANDS = 12
