@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,7 +64,7 @@ def substations() -> Family[Any]:
 
 _SCORED = {
     generators: {("gen", quantity) for quantity in (*GEN_STATES, *GEN_DERIVED)},
-    inertia: {(element, "h_s") for element in ("system", "area", "gen")},
+    inertia: set(product(("system", "area", "gen"), ("h_s", "energy_mws"))),
     series: {("bus", quantity) for quantity in BUS_FORECAST},
     scans: {("bus", "vm_pu"), ("bus", "va_deg")},
     substations: {("node", "bus"), ("breaker", "closed"), ("breaker", "p_closed")},
@@ -145,7 +146,7 @@ def _family_of(name: str, channels: Iterable[str]) -> Callable[[], Family[Any]]:
             return family
     raise EstimatorError(
         f"{name} returned {listing(names, 4)}, none of which is scored. Return generator states, "
-        "inertia (h_s), bus voltages, or the state of breakers."
+        "inertia (h_s or energy_mws), bus voltages, or the state of breakers."
     )
 
 

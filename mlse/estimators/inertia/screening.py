@@ -16,8 +16,9 @@ SHORTEST_SHARE = 1 / 12
 
 _MOST_BRIDGED = 0.1
 # The screen for stale data passes over channels that show no noise. Ambient swings never rest,
-# though, and a PMU that rounds to 1 mHz repeats itself for a second or so at most.
+# though, and a PMU that rounds to 1 mHz repeats itself for longer only if the whole grid rests.
 _STILL_S, _FEWEST_REPEATS = 2.0, 8
+_ROUNDED_HZ, _LONGEST_REST_S, _REST_STEPS = 5e-4, 8.0, 2.5
 # In mean absolute steps, which are 0.8 standard deviations of a Gaussian step.
 _SPIKE_LIMIT = 9.0
 # A channel whose mean is this many standard deviations from 0 never truly reads 0.
@@ -52,6 +53,7 @@ def screen(
     empty = np.isnan(signals)
     _drop_zeros(signals)
     stuck = frozen_runs(signals, _with_still(signals, frame_rate, stale))
+    _clear_rests(stuck, signals, frame_rate, is_frequency)
     signals[stuck] = np.nan
     _drop_spikes(signals, is_frequency)
     gaps = np.isnan(signals)
@@ -93,6 +95,22 @@ def _with_still(signals: Floats, frame_rate: float, stale: Booleans | None) -> B
     for channel in np.flatnonzero((signals[1:] == signals[:-1]).sum(axis=0) >= repeats):
         still[:, channel] |= frozen(signals[:, channel], repeats)
     return still
+
+
+def _clear_rests(
+    stuck: Booleans, signals: Floats, frame_rate: float, is_frequency: Booleans
+) -> None:
+    """Unmark a rounded frequency's repeats, where the others move, but too little to change it."""
+    for channel in np.flatnonzero(stuck.any(axis=0) & is_frequency):
+        steps = np.abs(np.diff(signals[:, channel]))
+        if not _ROUNDED_HZ < (least := steps[steps > 0].min(initial=np.inf)) < np.inf:
+            continue
+        for start, stop in zip(*runs(stuck[:, channel]), strict=True):
+            others = signals[start:stop, is_frequency]
+            others = others[:, np.isfinite(others).all(axis=0)]
+            if others.size and stop - start < _LONGEST_REST_S * frame_rate:
+                moved = np.ptp(others.mean(axis=1))
+                stuck[start:stop, channel] = not 0 < moved < _REST_STEPS * least
 
 
 def _drop_spikes(signals: Floats, is_frequency: Booleans) -> None:

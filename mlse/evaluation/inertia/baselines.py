@@ -1,4 +1,4 @@
-"""The baseline for inertia, which reads no measurement: each inertia constant's mean."""
+"""The baselines for inertia, which read no measurement: each mean, and the known units' sum."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -12,6 +12,11 @@ from mlse.formats.dataset import TRAIN, VALIDATION, Dataset, Scenario
 
 TRAINING_MEAN = "training-mean"
 TEST_MEAN = "test-mean"
+KNOWN_UNITS = "known-units"
+KNOWN_UNITS_TEXT = (
+    f"{KNOWN_UNITS} adds up the true energies of the machines that run, as an operator with exact "
+    "datasheets would. It lacks the motors and converters."
+)
 # The mean of this many is close enough, and each table must be read whole.
 _MAX_TABLES = 200
 
@@ -19,7 +24,7 @@ _MAX_TABLES = 200
 class Baseline(NamedTuple):
     name: str
     means: Mapping[str, float]
-    """The mean H in seconds, by channel."""
+    """The mean H in seconds and energy in MW·s, by channel."""
     split: str = TRAIN
     """The split that the means are taken over."""
 

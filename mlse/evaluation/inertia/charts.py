@@ -1,16 +1,21 @@
 """The plots of an evaluation of inertia."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mlse.core.estimator import Estimator
-from mlse.evaluation.inertia.scoring import LEVELS, Windows
+from mlse.evaluation.inertia.baselines import Baseline
+from mlse.evaluation.inertia.scoring import LEVELS, Windows, element_label, unit_of
+from mlse.evaluation.report.explorer import Explorer, Panel, View
 from mlse.evaluation.report.page import DotChart, LineChart, ScatterChart, Section
 from mlse.evaluation.scores import NOISE, STATE, WINDOW
+from mlse.metrics.intervals import Z_95
 
 _MAX_MODES = 4
+_PANELS_PER_VIEW = 6
 _SHARES = {
     "truth in the 95% interval": "coverage",
     "windows marked ok": "status_ok",
@@ -33,6 +38,63 @@ _SWEEPS = (
 )
 
 
+class Moment(NamedTuple):
+    """One scenario of a day."""
+
+    hour: float
+    windows: Windows
+    known: Windows
+    """The sums of the known running units."""
+
+
+def day_sections(days: Mapping[str, Sequence[Moment]], baseline: Baseline) -> Iterator[Section]:
+    views = [view for name, day in days.items() for view in _day_views(name, day, baseline)]
+    if views:
+        text = (
+            "A window from each moment of a day, with its 95% interval. The gap between the truth "
+            "and the sum of the known running units is in motors and converters."
+        )
+        words = {"measured": "known running units", "baseline": baseline.name.replace("-", " ")}
+        yield Section("Through a day", text, (Explorer.of(("Day", "Show"), views, **words),))
+
+
+def _day_views(name: str, day: Sequence[Moment], baseline: Baseline) -> Iterator[View]:
+    day = sorted(day, key=lambda moment: moment.hour)
+
+    def joined(parts: Sequence[Windows], field: str) -> pd.DataFrame:
+        frames = (pd.DataFrame(getattr(w, field), range(len(w.values)), w.channels) for w in parts)
+        return pd.concat(frames, ignore_index=True).astype(float)
+
+    parts = [moment.windows for moment in day]
+    values, std, truth = (joined(parts, field) for field in ("values", "std", "truth"))
+    known = joined([moment.known for moment in day], "values")
+    hours = np.concatenate([m.hour + np.asarray(m.windows.seconds) / 3600 for m in day])
+    status = np.concatenate([np.asarray(part.status) for part in parts])
+    panels = {
+        channel: Panel(
+            element_label(channel),
+            unit_of(channel),
+            estimate=values[channel].to_numpy(),
+            half_width=Z_95 * std[channel].to_numpy(),
+            truth=truth[channel].to_numpy(),
+            measured=known[channel].to_numpy() if channel in known else None,
+            baseline=np.full(len(hours), baseline.means.get(channel, np.nan)),
+        )
+        for channel in map(str, values.columns)
+    }
+    for title, shown in grouped(panels):
+        yield View((name, title), hours, "hour of the day", status, shown)
+
+
+def grouped(panels: Mapping[str, Panel]) -> Iterator[tuple[str, tuple[Panel, ...]]]:
+    """Panels by channel, as the titles and panels of views: the system and areas, then machines."""
+    for starts in (("system", "area"), ("gen",)):
+        own = [panel for s in starts for channel, panel in panels.items() if channel.startswith(s)]
+        for first in range(0, len(own), _PANELS_PER_VIEW):
+            shown = tuple(own[first : first + _PANELS_PER_VIEW])
+            yield " to ".join(dict.fromkeys((shown[0].title, shown[-1].title))), shown
+
+
 def scatter_section(series: Mapping[str, Sequence[Windows]], text: str) -> Section:
     panels = {}
     for level in LEVELS:
@@ -44,7 +106,9 @@ def scatter_section(series: Mapping[str, Sequence[Windows]], text: str) -> Secti
         }
         if any(np.isfinite(pairs).all(axis=1).any() for pairs in points.values()):
             panels[level.capitalize()] = points
-    chart = ScatterChart("true H, s", "estimated H, s", panels)
+    units = {unit_of(name) for parts in series.values() for w in parts for name in w.channels}
+    unit = " or ".join(sorted(units))
+    chart = ScatterChart(f"true, {unit}", f"estimated, {unit}", panels)
     return Section("Estimated against true", text, (chart,))
 
 

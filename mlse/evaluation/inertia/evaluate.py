@@ -8,12 +8,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from mlse.core.errors import DatasetError, EstimatorError, TableError, listing
 from mlse.core.estimator import Estimator
 from mlse.core.progress import Progress, silent
-from mlse.evaluation.inertia.baselines import TEST_MEAN, TRAINING_MEAN, Baseline, baseline_of
+from mlse.evaluation.inertia.baselines import (
+    KNOWN_UNITS,
+    TEST_MEAN,
+    TRAINING_MEAN,
+    Baseline,
+    baseline_of,
+)
+from mlse.evaluation.inertia.charts import Moment
 from mlse.evaluation.inertia.evaluation_page import evaluation_page, summary
 from mlse.evaluation.inertia.scoring import LEVELS, Windows, score, true_channels
 from mlse.evaluation.inertia.sweeps import variants
@@ -25,8 +33,9 @@ from mlse.formats.dataset import Dataset, Scenario
 from mlse.parallel.jobs import Jobs
 
 MAIN = tuple((level, "mape") for level in LEVELS)
-BASELINES = (TRAINING_MEAN, TEST_MEAN)
+BASELINES = (TRAINING_MEAN, TEST_MEAN, KNOWN_UNITS)
 
+_ALL_KNOWN = 0.999
 _MAX_SWEPT = 40
 """The most scenarios, of the first test split, to estimate again at each point of a sweep."""
 
@@ -68,14 +77,27 @@ def evaluate(
     method, baseline = estimator.method, baseline_of(estimator, dataset, scenarios)
     scored = [s for t in outcomes for s in _scored(t.scenario, method, t.windows, baseline)]
     scored += [ScenarioScores(each.scenario, method, each.time) for each in outcomes]
+    machines = dataset.card.get("machines", {}).items()
+    areas = {name: str(entry.get("area")) for name, entry in machines}
+    known = [each.windows.known_units(areas) for each in outcomes]
+    # Where the machines hold all the energy, their sum is the truth itself.
+    if any(np.any(sums.values < _ALL_KNOWN * sums.truth) for sums in known):
+        pairs = zip(outcomes, known, strict=True)
+        scored += [ScenarioScores(t.scenario, KNOWN_UNITS, score(sums)) for t, sums in pairs]
     metrics = pd.concat(
         [metrics_table(scored), *_sweep_metrics(outcomes, method, baseline)], ignore_index=True
     )
     by_split: dict[str, list[Windows]] = defaultdict(list)
     for outcome in outcomes:
         by_split[outcome.scenario.split].append(outcome.windows)
+    days: dict[str, list[Moment]] = defaultdict(list)
+    for (scenario, windows, *_), sums in zip(outcomes, known, strict=True):
+        if isinstance(hour := scenario.card.get("hour"), int | float):
+            days[f"{scenario.split}, {scenario.card.get('group')}"].append(
+                Moment(hour, windows, sums)
+            )
     notes = tuple(_refusal_notes(outcomes, method))
-    page = evaluation_page(estimator, dataset, metrics, by_split, baseline, notes)
+    page = evaluation_page(estimator, dataset, metrics, by_split, days, baseline, notes)
     return Evaluation(
         method=method, metrics=metrics, summary=summary(metrics), page=page, main=MAIN
     )
@@ -91,7 +113,7 @@ def _evaluate_scenario(
     if not true_channels(table):
         raise DatasetError(
             f"{scenario.path}: no true inertia to score against. Add the column "
-            "'system.all.h_s.true', 'area.<id>.h_s.true' or 'gen.<id>.h_s.true'."
+            "'h_s.true' or 'energy_mws.true' of 'system.all', an 'area.<id>' or a 'gen.<id>'."
         )
     measured = without_truth(table)
     if (for_scenario := getattr(estimator, "for_scenario", None)) is not None:

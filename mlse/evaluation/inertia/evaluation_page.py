@@ -7,7 +7,7 @@ import pandas as pd
 from mlse.core.estimator import Estimator
 from mlse.core.results import Status
 from mlse.evaluation.inertia import charts
-from mlse.evaluation.inertia.baselines import Baseline
+from mlse.evaluation.inertia.baselines import KNOWN_UNITS, KNOWN_UNITS_TEXT, Baseline
 from mlse.evaluation.inertia.scoring import LEVELS, Windows
 from mlse.evaluation.report.outline import evaluation_outline, scenario_section, status_section
 from mlse.evaluation.report.page import Page, Section, Table
@@ -53,6 +53,7 @@ def evaluation_page(
     dataset: Dataset,
     metrics: pd.DataFrame,
     windows: Mapping[str, Sequence[Windows]],
+    days: Mapping[str, Sequence[charts.Moment]],
     baseline: Baseline,
     notes: tuple[str, ...],
 ) -> Page:
@@ -62,9 +63,10 @@ def evaluation_page(
     own, columns = board.only(method).splits, (*errors.values(), COVERAGE, MISSING, _OK)
     text = (
         "Errors over all windows and elements of each split, whatever their status, in per cent of "
-        "the true inertia."
+        "the true energy, or of H where that is all there is. A unit that is off is left out."
     )
-    caption = f"{baseline.text} Mean errors are absolute. {ACCURACY_TEXT}"
+    known = f" {KNOWN_UNITS_TEXT}" * bool((metrics["method"] == KNOWN_UNITS).any())
+    caption = f"{baseline.text}{known} Mean errors are absolute. {ACCURACY_TEXT}"
     accuracy = score_table((SPLIT, METHOD, *columns), board.splits, caption, strong=method)
     # One scenario has too few windows for its coverage to be judged.
     each = (*errors.values(), share_column(COVERAGE.heading.name, STATE, "coverage"), MISSING, _OK)
@@ -79,6 +81,7 @@ def evaluation_page(
         notes=notes,
         sections=(
             Section("Accuracy", text, (accuracy, _levels(own, tuple(errors)))),
+            *charts.day_sections(days, baseline),
             charts.scatter_section(
                 {**windows, baseline.name: constant},
                 f"A dot per window and element. {baseline.name} is shown on {first}.",

@@ -4,7 +4,7 @@ swing pair and spatial patterns. ``estimators.inertia.net.features`` says how th
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,14 @@ _ROWS_PER_BAND = 16_000
 _WINDOWS_PER_GRADE = 500
 _MOST_GRADES = 5
 _ROWS_PER_WEIGHT = 12
+_MOST_TERMINAL_CHANNELS = 32
+
+
+class _Signals(NamedTuple):
+    """What one swing pair reads."""
+
+    channels: list[int]
+    with_modes: bool
 
 
 def fit_reference(
@@ -51,8 +59,14 @@ def fit_features(
     *,
     modes: int,
     neighbours: int,
+    hidden: Floats | None = None,
 ) -> Features:
-    """Fit to windows with no lost channel, and the true H (windows, targets) in seconds."""
+    """Fit to windows with no lost channel, and the true H (windows, targets) in seconds.
+
+    H is NaN where a machine is off. ``hidden`` (windows, targets + 1) asks for the views of
+    ``inputs``: it has the energy of each plant's converter over the machine's rating, and then that
+    of all motors in any unit.
+    """
     reference, cross = fit_reference(analyser, spectra)
     frequency, widths = np.flatnonzero(analyser.is_frequency), analyser.widths
     summed = (cross * widths[:, None, None])[:, frequency][:, :, frequency]
@@ -64,9 +78,13 @@ def fit_features(
         for first, last in MODAL_BANDS
     ]
 
-    mean, std = inertias.mean(axis=0), inertias.std(axis=0)
+    near = [_Signals(_nearest(analyser, t, covariance, neighbours), True) for t in targets]
+    if hidden is not None:
+        plants = np.nan_to_num(inertias) + hidden[:, :-1]
+        near += _plant_views(analyser, spectra, covariance, targets, plants, neighbours)
+        inertias = np.hstack([inertias, plants, plants, hidden[:, -1:] + _RIDGE])
+    mean, std = np.nanmean(inertias, axis=0), np.nanstd(inertias, axis=0)
     standardised = (inertias - mean) / np.maximum(std, 1e-6 * mean)
-    near = [_nearest(analyser, target, covariance, neighbours) for target in targets]
     signal, noise = np.transpose([reference.log_powers_of(s, analyser) for s in spectra])
     sizes = np.exp(0.25 * (signal + noise))
     count = min(max(len(spectra) // _WINDOWS_PER_GRADE, 1), _MOST_GRADES)
@@ -89,7 +107,7 @@ def _filters(
     analyser: Analyser,
     scale: Floats,
     shapes: Floats,
-    near: list[list[int]],
+    near: list[_Signals],
     spectra: Sequence[Spectrum],
     sizes: Floats,
     h: Floats,
@@ -113,11 +131,18 @@ def _filters(
         amplitudes, tilt = x @ to_modes, analyser.detuning[band][row, None]
         # With few windows, the nearest signals alone are all that can be weighed.
         most = max(len(x) // (4 * _ROWS_PER_WEIGHT), 1)
-        for target, own in enumerate(near):
-            mixing = np.hstack([channels[:, own], to_modes])[:, :most]
-            signals = np.hstack([x[:, own], amplitudes])[:, :most]
-            pair = swing_pair(np.hstack([signals, tilt * signals]), h[window, target])
-            weights = np.hstack([*np.vsplit(pair, 2), spatial_patterns(signals, h[window, target])])
+        for target, (own, with_modes) in enumerate(near):
+            known, count = (
+                np.isfinite(h[window, target]),
+                min(most, len(own) + with_modes * shapes.shape[1]),
+            )
+            if not (count and known.any()):
+                continue
+            mixing = np.hstack([channels[:, own], to_modes])[:, :count]
+            signals = np.hstack([x[:, own], amplitudes])[known, :count]
+            own_h = h[window[known], target]
+            pair = swing_pair(np.hstack([signals, tilt[known] * signals]), own_h)
+            weights = np.hstack([*np.vsplit(pair, 2), spatial_patterns(signals, own_h)])
             filters[band, ..., target] = mixing @ weights
     return filters
 
@@ -173,21 +198,68 @@ def _mean_cross_spectrum(spectra: Sequence[Spectrum], rows: slice) -> NDArray[An
 
 def _nearest(analyser: Analyser, target: str, covariance: Floats, neighbours: int) -> list[int]:
     """The target's own channels, then the frequencies that differ least from its own."""
+    own, anchor = _own_channels(analyser, target)
+    return own if anchor is None else own + _around(analyser, anchor, covariance)[:neighbours]
+
+
+def _own_channels(analyser: Analyser, target: str) -> tuple[list[int], int | None]:
+    """The target's channels, and the frequency among them."""
     names, element = analyser.channels, target.removesuffix("h_s")
     own = [index for index, name in enumerate(names) if name.startswith(element)]
-    frequency = np.flatnonzero(analyser.is_frequency).tolist()
-    anchors = [index for index in own if index in frequency]
+    anchors = [index for index in own if analyser.is_frequency[index]]
     # A machine is often named after its bus.
     if not anchors and (bus := element.replace("gen.", "bus.", 1) + "f_hz") in names:
         anchors = [names.index(bus)]
         own += anchors
-    if not anchors:
-        return own
-    variances = covariance.diagonal()
+    return own, next(iter(anchors), None)
+
+
+def _around(analyser: Analyser, anchor: int, covariance: Floats) -> list[int]:
+    """The other frequency channels, from the one that differs least. Copies are left out."""
+    frequency, variances = np.flatnonzero(analyser.is_frequency).tolist(), covariance.diagonal()
     distances = variances[:, None] + variances - 2.0 * covariance
-    chosen = [frequency.index(anchors[0])]
+    chosen = [frequency.index(anchor)]
     for other in distances[chosen[0]].argsort().tolist():
-        is_copy = distances[other, chosen].min() <= 1e-10 * variances[other]
-        if not is_copy and len(chosen) <= neighbours:
+        if distances[other, chosen].min() > 1e-10 * variances[other]:
             chosen.append(other)
-    return own + [frequency[index] for index in chosen[1:]]
+    return [frequency[index] for index in chosen[1:]]
+
+
+def _plant_views(
+    analyser: Analyser,
+    spectra: Sequence[Spectrum],
+    covariance: Floats,
+    targets: Sequence[str],
+    plants: Floats,
+    neighbours: int,
+) -> list[_Signals]:
+    """Each plant's bus view, each one's remote view, and the view of the motors.
+
+    A remote view reads buses with no machine before any other plant, whose PMU may be lost too.
+    """
+    anchors = [_own_channels(analyser, target)[1] for target in targets]
+    places = {analyser.channels[at].split(".")[1] for at in anchors if at is not None}
+    closest = _most_telling(analyser, spectra, plants) if None in anchors else anchors
+    at_bus, remote = [], []
+    for anchor, centre in zip(anchors, closest, strict=True):
+        first = centre if anchor is None else anchor
+        assert first is not None
+        around = _around(analyser, first, covariance)
+        around.sort(key=lambda at: analyser.channels[at].split(".")[1] in places)
+        at_bus.append(_Signals([first, *around[:neighbours]], True))
+        remote.append(_Signals([first] * (anchor is None) + around[: 2 * neighbours], False))
+    terminals = np.flatnonzero(~analyser.is_frequency).tolist()
+    stride = max(-(-len(terminals) // _MOST_TERMINAL_CHANNELS), 1)
+    return [*at_bus, *remote, _Signals(terminals[::stride], True)]
+
+
+def _most_telling(analyser: Analyser, spectra: Sequence[Spectrum], plants: Floats) -> list[int]:
+    """For each plant, the frequency channel whose power beside the others' follows its energy."""
+    frequency, rows = np.flatnonzero(analyser.is_frequency), analyser.bands[-4:-1]
+    span = slice(rows[0].start, rows[-1].stop)
+    steps = (np.abs(s.coefficients[span][:, frequency]) ** 2 for s in spectra)
+    powers = np.log([power.mean(axis=0) for power in steps])
+    powers -= powers.mean(axis=1, keepdims=True)
+    powers = (powers - powers.mean(axis=0)) / (powers.std(axis=0) + _RIDGE)
+    places: list[int] = frequency[np.abs(plants.T @ powers).argmax(axis=1)].tolist()
+    return places

@@ -1,7 +1,8 @@
 """The training samples of ``inertia-net``: a dataset's tables as windows, and their augmentation.
 
 Each window is used whole, and again with channels lost, cut short, with dropouts, and with more
-noise, so that the network's error bars hold for damaged data too.
+noise, so that the network's error bars hold for damaged data too. Where units may stop, it is also
+used with whole plants' PMUs lost, and with a running unit that reads no power.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,14 +15,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlse.core.arrays import Booleans, Floats
+from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.channels import TRUE, parse_column
 from mlse.core.clock import Clock, check_frame_rate, frame_rate_of, skipped_frames
 from mlse.core.errors import DatasetError, listing
 from mlse.core.tables.table import columns, elapsed, times
 from mlse.estimators.inertia.net.features import Reference
-from mlse.estimators.inertia.screening import LONGEST_BRIDGE_S, screen
 from mlse.estimators.inertia.net.spectra import FEWEST_FRAMES, Analyser, Spectrum
+from mlse.estimators.inertia.net.terminals import BUS_F, F, P, Power, Q, V
+from mlse.estimators.inertia.screening import LONGEST_BRIDGE_S, screen
 from mlse.formats.channel_tables import blaming
 from mlse.formats.dataset import TRAIN, Dataset, Scenario
 from mlse.learning.inertia.features import fit_reference
@@ -33,11 +35,16 @@ _KINDS = ("system", "area", "gen")
 _NOISIEST_SHARE, _MOST_DONORS = 0.2, 200
 # Noise is added only where it raises a window's noise power by this factor or more.
 _LEAST_RATIO = 4.0
+_FALSE_ZEROS = 0.3
+"""The share of the windows that are used again with a running unit that reads no power."""
 
 
 class Sample(NamedTuple):
     spectrum: Spectrum
     inertias: Floats
+    """NaN for a machine that is off, and an area in which all are."""
+    energies: Floats
+    """Those of ``Sampler.energies``."""
     scenario: int
 
 
@@ -49,6 +56,8 @@ class Sampler:
     inertias: tuple[str, ...]
     """The channels that have a truth."""
     frequency_hz: float
+    energies: tuple[str, ...]
+    """The channels of energy that have a truth."""
 
     def samples(self, scenario: Scenario, number: int, seed: tuple[int, ...]) -> Iterator[Sample]:
         """Each window as it is, again with channels lost, and a nearby one cut or with dropouts."""
@@ -63,18 +72,48 @@ class Sampler:
                 damaged = self._masked(damaged, rng)
             found = ((whole, start), (self._masked(whole, rng), start), (damaged, other))
             for spectrum, first in found:
-                inertias = self._constant(truth[first : first + frames], scenario)
+                truths = self._constant(truth[first : first + frames], scenario)
                 if not spectrum.lost[self.analyser.is_frequency].all():
-                    yield Sample(spectrum, inertias, number)
+                    yield Sample(spectrum, *truths, number)
+
+    def unmetered(self, whole: Spectrum, rng: np.random.Generator) -> Iterator[Spectrum]:
+        """The spectrum with a random share of the plants lost, and at times with a false zero."""
+        terminals = self.analyser.terminals
+        assert terminals is not None
+        gone = rng.random(len(terminals.mva)) < rng.uniform(0.15, 0.85)
+        lost = terminals.channels(gone, range(BUS_F + (rng.random() < 0.8)))
+        if rng.random() < 0.15:
+            kept = terminals.channels(~gone, range(BUS_F + 1))
+            lost = np.setdiff1d(np.arange(len(whole.lost)), kept)
+        found = [self._without(whole, lost)]
+        running = np.flatnonzero((whole.powers == Power.GIVEN) & terminals.live(whole.lost)[:, P])
+        if running.size and rng.random() < _FALSE_ZEROS:
+            one = np.arange(len(gone)) == rng.choice(running)
+            dead = terminals.channels(
+                one & (rng.random() < 0.3), (F, V, BUS_F)[: rng.integers(2, 4)]
+            )
+            powers = np.where(one, Power.IDLE, whole.powers)
+            found.append(whole.without(dead).idling(terminals, powers))
+        yield from (each for each in found if not each.lost[self.analyser.is_frequency].all())
+
+    def _without(self, spectrum: Spectrum, channels: Integers) -> Spectrum:
+        """The spectrum with channels lost. A machine that loses its P or Q is not seen to idle."""
+        spectrum, terminals = spectrum.without(channels), self.analyser.terminals
+        if terminals is None:
+            return spectrum
+        seen = terminals.live(spectrum.lost)[:, [P, Q]].all(axis=1)
+        unseen = terminals.channels(~seen & (spectrum.powers != Power.GIVEN), (P, Q))
+        return spectrum.without(unseen)._replace(powers=spectrum.powers * seen)
 
     def _cells(self, scenario: Scenario) -> Floats:
         """The readings and then the truths, with an empty row for each absent frame."""
         table, rate, frames = scenario.read(), self.analyser.frame_rate, self.analyser.frames
+        truths = (*self.inertias, *self.energies)
         with blaming(scenario.path):
             seconds = _seconds(table)
             check_frame_rate(seconds, rate)
             _, skipped = skipped_frames(Clock(), seconds, rate)
-            cells = columns(table, (*self.analyser.channels, *(c + TRUE for c in self.inertias)))
+            cells = columns(table, (*self.analyser.channels, *(c + TRUE for c in truths)))
         if skipped.any():
             numbers = np.cumsum(np.minimum(skipped, frames) + 1) - 1
             cells, given = np.full((numbers[-1] + 1, cells.shape[1]), np.nan), cells
@@ -86,16 +125,25 @@ class Sampler:
             )
         return cells
 
-    def _constant(self, truth: Floats, scenario: Scenario) -> Floats:
-        """The true inertias of a window, which must be positive and constant in it."""
+    def _constant(self, truth: Floats, scenario: Scenario) -> tuple[Floats, Floats]:
+        """The true inertias and energies of a window, in which they must be constant.
+
+        An inertia is above zero, unless its element's energy is zero or all machines in it are off.
+        """
         low, high = np.fmin.reduce(truth), np.fmax.reduce(truth)
-        if (odd := ~((low > 0) & (high <= 1.001 * low))).any():
-            names = listing(name + TRUE for name in compress(self.inertias, odd))
+        names, count = (*self.inertias, *self.energies), len(self.inertias)
+        off = {
+            name.replace("energy_mws", "h_s") for name in compress(names[count:], high[count:] == 0)
+        }
+        spared = [n in off or (bool(off) and n.startswith("area.")) for n in self.inertias]
+        empty = np.r_[spared & ~(high[:count] > 0), high[count:] == 0]
+        if (odd := ~((low > 0) & (high <= 1.001 * low)) & ~empty).any():
             raise DatasetError(
-                f"{scenario.path}: {names} must be there, above zero, and constant. "
-                "Give each set of inertias its own table."
+                f"{scenario.path}: {listing(name + TRUE for name in compress(names, odd))} must be "
+                "there, above zero, and constant. Give each set of inertias its own table, and a "
+                "unit that is off an energy_mws.true of 0."
             )
-        return np.asarray(low)
+        return np.where(empty, np.nan, low)[:count], low[count:]
 
     def _damaged(self, cells: Floats, rng: np.random.Generator) -> Floats:
         """The cells cut short, or with dropouts short enough to bridge, or both."""
@@ -128,7 +176,7 @@ class Sampler:
             kinds = [(name.split(".")[0], name.split(".")[2]) for name in names]
             gone = {kind for kind in dict.fromkeys(kinds) if rng.random() < 0.5}
             lost = np.array([kind in gone for kind in kinds])
-        return spectrum.without(np.flatnonzero(lost))
+        return self._without(spectrum, np.flatnonzero(lost))
 
     def _pmus(self, count: int, rng: np.random.Generator) -> Booleans:
         """The channels of some PMUs. Machines' matter most, so they are drawn more often."""
@@ -178,7 +226,11 @@ def survey(dataset: Dataset, settings: InertiaNetSettings) -> Sampler:
     is_frequency = Analyser(names, rate, frames).is_frequency
     cells = [columns(table, names)[:frames] for table in tables]
     dead = [screen(each, rate, is_frequency, 2).lost for each in cells]
-    live = ~np.all(dead, axis=0)
+    # A unit that is off in these tables may run in others.
+    off = {
+        n.split(".")[1] for t in tables for n in t.filter(regex=r"^gen\..*energy") if not t[n].any()
+    }
+    live = ~np.all(dead, axis=0) | [n.startswith("gen.") and n.split(".")[1] in off for n in names]
     if not (live & is_frequency).any():
         raise DatasetError(
             f"{path}: no frequency that varies. Add bus.<id>.f_hz or gen.<id>.f_hz, in Hz."
@@ -190,7 +242,9 @@ def survey(dataset: Dataset, settings: InertiaNetSettings) -> Sampler:
             "f_hz is the frequency itself in Hz, and not a deviation or a per-unit value."
         )
     analyser = Analyser(tuple(compress(names, live)), rate, frames)
-    return Sampler(analyser, tuple(c.channel for c in truths), _nominal(dataset.card, found))
+    energies = tuple(c.channel for c in parsed if (c.quantity, c.suffix) == ("energy_mws", TRUE))
+    nominal = _nominal(dataset.card, found)
+    return Sampler(analyser, tuple(c.channel for c in truths), nominal, energies)
 
 
 def _nominal(card: Mapping[str, object], measured: float) -> float:
@@ -235,4 +289,6 @@ class NoiseAugmenter:
         shape = (len(spectrum.coefficients), 2 * len(noise))
         mixing = rng.standard_normal(shape, np.float32).view(np.complex64)
         size = float(np.sqrt(-np.expm1(own - wanted) / (2 * len(noise))))
-        return spectrum._replace(coefficients=spectrum.coefficients + size * (mixing @ noise))
+        noisy = spectrum.coefficients + size * (mixing @ noise) * spectrum.coefficients.any(axis=0)
+        # The swing fit was of the quieter readings.
+        return spectrum._replace(coefficients=noisy, swings=None)

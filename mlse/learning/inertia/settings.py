@@ -19,6 +19,9 @@ class InertiaNetSettings(RatedSettings):
     """How many EOFs of the frequency channels are kept."""
     neighbours: int = Field(default=6, ge=0, le=64)
     """How many of the nearest frequency channels a machine's swing pair reads."""
+    swing: bool | None = None
+    """Whether the fit of ``inertia-swing`` is a feature and a check. It takes some milliseconds a
+    machine, so by default it is only on grids of up to 20."""
     members: int = Field(default=5, ge=1, le=64)
     width: int = Field(default=48, ge=2, le=1024)
     epochs: int = Field(default=20, ge=1)

@@ -66,9 +66,9 @@ def test_the_exported_network_predicts_what_torch_does():
     mean, std = Network(np.zeros(17), np.ones(17), zero, zero + 1, **weights).predict(x)
     own, shared = torch.tensor(x[None, :, :12]).unflatten(2, (3, 4)), torch.tensor(x[None, :, 12:])
     expected = bagging.forward(
-        {k: torch.tensor(w) for k, w in weights.items()}, own, shared, own[..., 0]
+        {k: torch.tensor(w) for k, w in weights.items()}, own, shared, own[..., :2]
     )
-    np.testing.assert_allclose([mean, np.log(std)], torch.cat(expected).numpy())
+    np.testing.assert_allclose([mean, np.log(std)], torch.cat(expected[:2]).numpy())
 
 
 def test_a_swing_pair_recovers_a_planted_relation():

@@ -1,8 +1,8 @@
 """``inertia-net``: inertia from sliding windows of ambient data.
 
 Each window is screened and transformed (``spectra``), cleared of swapped, late and reversed
-channels (``suspects``), reduced to features (``features``) and passed through the bagged network
-(``network``).
+channels (``suspects``), reduced to features (``features`` and ``inputs``) and passed through the
+bagged network (``network``). ``totals`` adds what no metered machine explains.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mlse.core.arguments import checked
 from mlse.core.arrays import Floats
-from mlse.core.channels import STEADY
+from mlse.core.channels import LEAST_STD, STEADY
 from mlse.core.chunks import ChunkedEstimator, blocks, peek_seconds
 from mlse.core.clock import check_frame_rate
 from mlse.core.errors import SettingsError, TableError, listing
@@ -25,12 +25,16 @@ from mlse.core.estimator import ModelRecord
 from mlse.core.results import Estimate, Status
 from mlse.core.tables.table import as_table, check_state, columns, frame_cells, times
 from mlse.estimators.inertia.faults import codes, missing_codes, steady_ratios
-from mlse.estimators.inertia.net.features import Features, novelty_codes, novelty_statistics
-from mlse.estimators.inertia.net.network import Network, Outputs, variances
+from mlse.estimators.inertia.net.features import Features
+from mlse.estimators.inertia.net.inputs import Inputs
+from mlse.estimators.inertia.net.network import Network, Outputs, Prediction, target_places
+from mlse.estimators.inertia.net.novelty import novelty_codes, novelty_statistics
 from mlse.estimators.inertia.net.phases import PhaseTest
 from mlse.estimators.inertia.net.spectra import Spectrum
 from mlse.estimators.inertia.net.suspects import Test, without_suspects
 from mlse.estimators.inertia.net.swaps import SwapTest
+from mlse.estimators.inertia.net.terminals import P, Power, Q
+from mlse.estimators.inertia.net.totals import Running, Totals
 from mlse.estimators.inertia.sliding import FrameBuffer, Row, SlidingWindow, Window, as_estimate
 
 METHOD = "inertia-net"
@@ -39,6 +43,8 @@ _OFF_NOMINAL = 0.05
 # Training loses no more frequency channels than this, short of all but the machines' own.
 _FEWEST_LIVE = 0.1
 _STEADY_SIGMAS, _LINEAR_RATIO = 3.0, 0.05
+# The swing fit's refusals that say a terminal is not that of a machine which the grid swings.
+_UNLIKE_A_MACHINE = ("self-excited", "single-frequency", "unexplained-power")
 
 
 class NetState(NamedTuple):
@@ -58,6 +64,12 @@ class InertiaNet(ChunkedEstimator):
     limits: Floats = field(repr=False)
     """(2, 2, statistics): the least and the most that is in range, in whole and damaged windows."""
     window: SlidingWindow
+    least_gains: Floats = field(repr=False)
+    """(3,): those of the tests for swaps and for phases, and 1 if the latter takes hints."""
+    inputs: Inputs | None = field(repr=False)
+    """None in a model of the first version, whose network reads ``features`` as they are."""
+    totals: Totals | None = field(repr=False)
+    """None if every unit ran in training, and nothing else held energy."""
     method = METHOD
 
     @property
@@ -95,7 +107,10 @@ class InertiaNet(ChunkedEstimator):
 
         It is the baseline to beat, since it takes no data to give it.
         """
-        means = self.outputs.with_energies(self.features.inertia[0] @ self.outputs.weights)
+        if self.totals is not None:
+            means = self.totals.means
+        else:
+            means = self.outputs.with_energies(self.features.inertia[0] @ self.outputs.weights)
         return dict(zip(self.record.outputs, means.tolist(), strict=True))
 
     @checked
@@ -169,66 +184,120 @@ class InertiaNet(ChunkedEstimator):
 
     def _estimate(self, time: Any, window: Window, spectrum: Spectrum) -> Row:
         analyser, inputs = self.features.analyser, self.record.inputs
-        spectrum, reasons = without_suspects(self.features, self._tests, spectrum)
+        idle = np.isin(spectrum.powers, (Power.IDLE, Power.ZERO))
+        refusals = codes({"start-stop": spectrum.powers == Power.SWITCHED}, self._elements)
+        refusals += ["all-off"] * bool(idle.size and idle.all())
+        if self.inputs is not None and self.totals is None and idle.any():
+            spectrum = spectrum.without(self.inputs.terminals.channels(idle, (P, Q)))
+        spectrum, reasons = without_suspects(
+            self.features, {} if refusals else self._tests, spectrum
+        )
         reasons += codes(spectrum.faults, inputs) + missing_codes(np.isnan(window.readings), inputs)
         rejected = " ".join(compress(inputs, spectrum.rejected))
 
-        def failed(code: str) -> Row:
+        def failed(*causes: str) -> Row:
             empty = np.full(len(self.record.outputs), np.nan)
-            return Row(time, empty, empty, Status.FAILED, rejected, " ".join([code, *reasons]))
+            return Row(time, empty, empty, Status.FAILED, rejected, " ".join([*causes, *reasons]))
 
         if spectrum.lost[analyser.is_frequency].all():
-            return failed("no-frequency")
-        features = self.features.of(spectrum)
-        (mean,), (std,) = self.network.predict(features[None])
-        values, std = self.outputs.inertias(mean, std, damaged=not spectrum.is_whole)
-        if not np.isfinite([values, std]).all():
-            return failed("not-finite")
-        statistics = novelty_statistics(spectrum.levels, features, mean)
-        low, high = self.limits[int(not spectrum.is_whole)]
-        ratios, slack = np.zeros(len(inputs)), np.zeros(len(statistics))
+            refusals.insert(0, "no-frequency")
+        if refusals:
+            return failed(*refusals)
+        features = self._inputs_of(spectrum)
+        found = Prediction(*(each[0] for each in self.network.prediction(features[None])))
+        ratios = np.zeros(len(inputs))
         terminals = ~analyser.is_frequency
         ratios[terminals] = steady_ratios(window.readings[:, terminals], window.steady)
-        if ratios.any():
-            std = np.hypot(std, self._steady_std(spectrum, mean, ratios))
-            # The first statistics are the channels' means.
-            slack[: len(inputs)] = _STEADY_SIGMAS * ratios * np.abs(spectrum.levels[0])
-        below, above = statistics < low - slack, statistics > high + slack
-        beyond = novelty_codes(below, above, inputs, self._targets)
-        if (~spectrum.lost).mean() < _FEWEST_LIVE:
-            beyond.append("too-few-channels")
+        running = self._running(spectrum, found)
+        values, std = self._values(spectrum, found, running, self._steady(spectrum, found, ratios))
+        if not np.isfinite([values, std]).all():
+            return failed("not-finite")
+        beyond = self._novelties(spectrum, features, found, ratios)
+        if self.totals is None:
+            beyond += codes({"no-power": idle}, self._elements)
+        else:
+            reasons += codes({"no-power": idle & (running.share > 0)}, self._elements)
         status = Status.OUT_OF_RANGE if beyond else Status.DEGRADED if reasons else Status.OK
-        values, std = self.outputs.with_energies(np.array([values, std]))
         return Row(time, values, std, status, rejected, " ".join(reasons + beyond))
 
-    def _steady_std(self, spectrum: Spectrum, log_h: Floats, ratios: Floats) -> Floats:
-        """Each inertia's standard deviation in seconds, from the channels' relative steady errors.
+    def _inputs_of(self, spectrum: Spectrum) -> Floats:
+        return (self.inputs or self.features).of(spectrum)
+
+    def _running(self, spectrum: Spectrum, found: Prediction) -> Running:
+        if self.inputs is None:
+            return Running(np.ones_like(found.mean), np.zeros_like(found.mean))
+        metering = self.inputs.metering(spectrum)
+        if self.totals is None:
+            # This model has seen no unit off, so it cannot tell one from a meter that reads zero.
+            return Running(1.0 - metering.idle, 0.25 * metering.idle)
+        return Running.of(found.log_odds, metering)
+
+    def _values(
+        self, spectrum: Spectrum, found: Prediction, running: Running, steady: Floats
+    ) -> tuple[Floats, Floats]:
+        """The values and standard deviations of all outputs."""
+        outputs, damaged = self.outputs, not spectrum.is_whole
+        inertias = np.array(outputs.inertias(found, *running, damaged, steady))
+        sums = np.array(outputs.sums(found, *running, damaged, steady))
+        cells = np.hstack([inertias, outputs.with_energies(sums)[:, inertias.shape[1] :]])
+        if self.inputs is not None and self.totals is not None:
+            metered = self.inputs.metering(spectrum).metered
+            energies = self.totals.energies(outputs, found, running, metered, damaged, steady)
+            whole, unmetered = np.swapaxes(energies, 0, 1)
+            cells[:, inertias.shape[1] :][:, : whole.shape[1]] = whole
+            cells = np.hstack([cells, unmetered])
+        return cells[0], np.maximum(cells[1], LEAST_STD)
+
+    def _novelties(
+        self, spectrum: Spectrum, features: Floats, found: Prediction, ratios: Floats
+    ) -> list[str]:
+        """Why the window is out of range."""
+        statistics = novelty_statistics(spectrum.levels, features, found.mean, self.network)
+        low, high = self.limits[int(not spectrum.is_whole)]
+        # The first statistics are the channels' means.
+        slack = np.zeros(len(statistics))
+        slack[: len(ratios)] = _STEADY_SIGMAS * ratios * np.abs(spectrum.levels[0])
+        below, above = statistics < low - slack, statistics > high + slack
+        beyond = novelty_codes(below, above, self.record.inputs, self._targets)
+        if spectrum.swings is not None and self.inputs is not None:
+            sound = self.inputs.terminals.live(spectrum.lost)[:, :4].all(axis=1)
+            refusals = spectrum.swings.refusal
+            beyond += codes({c: sound & (refusals == c) for c in _UNLIKE_A_MACHINE}, self._elements)
+        return beyond + ["too-few-channels"] * bool((~spectrum.lost).mean() < _FEWEST_LIVE)
+
+    def _steady(self, spectrum: Spectrum, found: Prediction, ratios: Floats) -> Floats:
+        """The standard deviation of each target's log H, from the channels' relative steady errors.
 
         A machine's estimate answers to its own terminal alone. So one pass of the network, with a
         quantity scaled at every terminal, gives each machine's error from that quantity.
         """
-        quantities = np.array([name.rpartition(".")[2] for name in self.record.inputs])
-        variance = np.zeros_like(log_h)
-        for quantity in np.unique(quantities[ratios > 0]):
-            stated = ratios * (quantities == quantity)
+        variance = np.zeros_like(found.mean)
+        quantities = [name.rpartition(".")[2] for name in self.record.inputs]
+        for quantity in sorted(set(compress(quantities, ratios > 0))):
+            stated = ratios * np.equal(quantities, quantity)
             # Only small ratios act in proportion.
             step = min(_LINEAR_RATIO / stated.max(), 1.0)
-            scaled = spectrum.coefficients * (1.0 + step * stated).astype(np.float32)
-            features = self.features.of(spectrum._replace(coefficients=scaled))
-            variance += ((self.network.predict(features[None])[0][0] - log_h) / step) ** 2
-        return np.sqrt(variances(log_h, np.sqrt(variance), self.outputs.weights)[0])
+            gains, swings = 1.0 + step * stated, spectrum.swings
+            if swings is not None and self.inputs is not None:
+                energies = swings.energy_mws * gains[self.inputs.terminals.places[:, P]]
+                swings = swings._replace(energy_mws=energies)
+            scaled = spectrum.coefficients * gains.astype(np.float32)
+            features = self._inputs_of(spectrum._replace(coefficients=scaled, swings=swings))
+            variance += ((self.network.predict(features[None])[0][0] - found.mean) / step) ** 2
+        return np.sqrt(variance)
 
     @cached_property
-    def _tests(self) -> tuple[Test, ...]:
-        return SwapTest(self.features), PhaseTest(self.features)
+    def _tests(self) -> dict[Test, float]:
+        swaps, phases, hints = self.least_gains.tolist()
+        return {SwapTest(self.features): swaps, PhaseTest(self.features, bool(hints)): phases}
 
     @cached_property
     def _targets(self) -> list[str]:
-        """The inertias that the network gives. Each has all its weight in its own output."""
-        weights = self.outputs.weights
-        # An area of one machine has such a weight too, but the machines come last.
-        places = weights.shape[1] - 1 - np.abs(weights[:, ::-1] - 1.0).argmin(axis=1)
-        return [self.record.outputs[at] for at in places]
+        return [self.record.outputs[at] for at in target_places(self.outputs.weights)]
+
+    @cached_property
+    def _elements(self) -> list[str]:
+        return [name.removesuffix(".h_s") for name in self._targets]
 
     @cached_property
     def _columns(self) -> tuple[str, ...]:

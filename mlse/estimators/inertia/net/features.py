@@ -13,21 +13,16 @@ Weighted least squares over the bands then gives h, whatever the size and colour
 The best pair depends on the signal-to-noise ratio (SNR), so there is one for each of a few grades
 of it. Where noise drowns the pair, the spatial patterns whose power rises or falls most with h
 still tell something. The EOFs are after Schmitt (2018, chapter 2).
-
-A window is novel, and so out of range, if a statistic of it lies beyond those of the training set.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Booleans, Floats
-from mlse.estimators.inertia.faults import codes
-from mlse.estimators.inertia.net.spectra import BANDS, LEVELS, Analyser, Spectrum
+from mlse.estimators.inertia.net.spectra import BANDS, Analyser, Spectrum
 from mlse.numerics.eof import cross_spectra, log_coordinates
 
 OWN_FEATURES = 9 + 5 * BANDS
@@ -39,7 +34,7 @@ MODAL_BANDS = ((0, 4), (4, 6), (6, 7), (7, 8), (8, 9), (9, BANDS))
 """The runs of bands of the EOFs' cross-spectra, narrowest among the electromechanical modes."""
 
 # Places among a target's features.
-_LOG_RESIDUAL, _LOG_SNR = 1, 6
+LOG_RESIDUAL, LOG_SNR = 1, 6
 _SIGNAL_BANDS, _NOISE_BAND = range(4, 9), BANDS - 2
 _FARTHEST_H = 5.0
 _MODAL_RIDGE = 1e-4
@@ -113,10 +108,8 @@ class Features(Reference):
         return np.concatenate([own.T.ravel(), self._modal(scaled)])
 
     def log_residuals(self, spectrum: Spectrum) -> Floats:
-        """How far each target's swing pair is from a = h b, at the best h."""
-        return self.of(spectrum)[
-            _LOG_RESIDUAL : self.inertia.shape[1] * OWN_FEATURES : OWN_FEATURES
-        ]
+        """How far each swing pair is from a = h b, at the best h."""
+        return self.of(spectrum)[LOG_RESIDUAL : self.inertia.shape[1] * OWN_FEATURES : OWN_FEATURES]
 
     def impute(self, scaled: list[NDArray[Any]], lost: NDArray[np.intp]) -> NDArray[Any]:
         """Put the Gaussian conditional mean in the lost channels, and give its covariance by band.
@@ -185,39 +178,6 @@ class Features(Reference):
         merged = tuple(slice(bands[a].start, bands[b - 1].stop) for a, b in MODAL_BANDS)
         spectra = cross_spectra(amplitudes, merged)
         return log_coordinates(self.whiteners @ spectra @ self.whiteners, _MODAL_RIDGE).ravel()
-
-
-def novelty_statistics(levels: Floats, features: Floats, log_inertia: Floats) -> Floats:
-    """The statistics, along the last axis, by which a window is compared with the training set.
-
-    They are each channel's LEVELS, the log SNR, each target's log residual, and then its log H.
-    """
-    targets = log_inertia.shape[-1]
-    residuals = features[..., _LOG_RESIDUAL : targets * OWN_FEATURES : OWN_FEATURES]
-    flat = levels.reshape(*levels.shape[:-2], -1)
-    return np.concatenate([flat, features[..., _LOG_SNR, None], residuals, log_inertia], axis=-1)
-
-
-def novelty_codes(
-    below: Booleans, above: Booleans, channels: Sequence[str], targets: Sequence[str]
-) -> list[str]:
-    """The reasons, for the ``novelty_statistics`` that lie below and above their limits."""
-    ends = np.cumsum([len(channels)] * len(LEVELS) + [1, len(targets)])
-    mean, step, peak, crest, snr, residual, inertia = np.split(below | above, ends)
-    _, rough, *_ = np.split(above, ends)
-    plain = {"disturbance": (peak | crest).any(), "noisy": below[ends[len(LEVELS) - 1]]}
-    plain["quiet"] = snr.any() and not plain["noisy"]
-    elements = [name.removesuffix(".h_s") for name in targets]
-    return [
-        *compress(plain, plain.values()),
-        *codes({"out-of-range": mean, "noisy": rough, "quiet": step & ~rough}, channels),
-        *codes({"model-mismatch": residual}, elements),
-        *codes({"out-of-range": inertia}, targets),
-    ]
-
-
-def count_statistics(channels: int, targets: int) -> int:
-    return len(LEVELS) * channels + 1 + 2 * targets
 
 
 def _power(coefficients: NDArray[Any]) -> Floats:

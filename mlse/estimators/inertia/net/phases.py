@@ -40,9 +40,11 @@ class _Group(NamedTuple):
     sign: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PhaseTest:
     features: Features
+    takes_hints: bool = True
+    """Whether to look for a slight lag of all frequencies. Not if they had such in training."""
 
     @property
     def analyser(self) -> Analyser:
@@ -58,7 +60,7 @@ class PhaseTest:
             if not (turn and self._answers_to_h(group)) or self._fall(spectrum, group, turn) > 0:
                 reason = group.lag if turn else group.sign
                 return Suspect(float(gains[place, turn]), np.array(group.channels), reason)
-        for place in self._terminals:
+        for place in self._terminals * self.takes_hints:
             group, turn = self._groups[place], int(gains[place].argmax())
             # The least lag, on the side of the best.
             slightest = 1 if turn <= len(_LAGS_S) else 1 + len(_LAGS_S)

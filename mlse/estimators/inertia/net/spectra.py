@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.estimators.inertia.faults import Faults
-from mlse.estimators.inertia.screening import SHORTEST_SHARE, screen
+from mlse.estimators.inertia.net.terminals import F, P, Power, Q, Terminals, V
+from mlse.estimators.inertia.screening import SHORTEST_SHARE, Screened, screen
+from mlse.estimators.inertia.swing.window import Energies
 from mlse.numerics.eof import band_rows, fourier
 
 BANDS = 12
@@ -34,6 +36,10 @@ class Spectrum(NamedTuple):
     """The share of the model's window that was used."""
     levels: Floats
     """(LEVELS, channels); NaN where lost. The crest factor is the largest step over the mean."""
+    powers: Integers = np.zeros(0, np.int64)
+    """Each target's ``Power``. An idle machine's P and Q are not lost: their rows are zero."""
+    swings: Energies | None = None
+    """Each target's swing fit."""
 
     @property
     def is_whole(self) -> bool:
@@ -45,6 +51,21 @@ class Spectrum(NamedTuple):
         levels = np.where(gone, np.nan, self.levels)
         return self._replace(lost=self.lost | gone, rejected=self.rejected | gone, levels=levels)
 
+    def idling(self, terminals: Terminals, powers: Integers) -> "Spectrum":
+        """The same spectrum, with the P and Q of the machines that are idle in ``powers`` as 0."""
+        idle = np.isin(powers, (Power.IDLE, Power.ZERO))
+        if not idle.any():
+            return self._replace(powers=powers)
+        kept = ~np.isin(np.arange(len(self.lost)), terminals.channels(idle, (P, Q)))
+        return self._replace(
+            coefficients=self.coefficients * kept,
+            lost=self.lost & kept,
+            rejected=self.rejected & kept,
+            levels=np.where(kept, self.levels, np.nan),
+            faults={code: flags & kept for code, flags in self.faults.items()},
+            powers=powers,
+        )
+
 
 @dataclass(frozen=True)
 class Analyser:
@@ -54,12 +75,26 @@ class Analyser:
     frame_rate: float
     frames: int
     """The length of the model's window."""
+    terminals: Terminals | None = None
+    """Without them, no machine is told to be idle, and none has a swing fit."""
 
     def spectrum(self, cells: Floats, stale: Booleans | None = None) -> Spectrum:
         """Screen and transform cells (at most ``frames``, channels), which may have gaps."""
-        signals, lost, rejected, bridged, faults = screen(
-            cells, self.frame_rate, self.is_frequency, self.fewest, stale
-        )
+        screened = screen(cells, self.frame_rate, self.is_frequency, self.fewest, stale)
+        spectrum = self._transformed(screened)
+        if (terminals := self.terminals) is None:
+            return spectrum
+        powers, dead = terminals.powers(cells, self.frame_rate)
+        if dead.any():
+            # A PMU on the machine's side of an open breaker reads nothing of the grid.
+            gone = np.isin(np.arange(len(self.channels)), terminals.channels(dead, (F, V)))
+            faults = {**spectrum.faults, "rejected": gone | spectrum.faults.get("rejected", False)}
+            spectrum = spectrum.without(np.flatnonzero(gone))._replace(faults=faults)
+        swings = terminals.swings(screened.signals, screened.lost, self.frame_rate)
+        return spectrum.idling(terminals, powers)._replace(swings=swings)
+
+    def _transformed(self, screened: Screened) -> Spectrum:
+        signals, lost, rejected, bridged, faults = screened
         coefficients = fourier(signals, self.size, _TAPERED)[: self.bands[-1].stop]
         coefficients = np.ascontiguousarray(coefficients, dtype=np.complex64)
         mean, steps = signals.mean(axis=0), np.abs(np.diff(signals, axis=0))

@@ -6,7 +6,7 @@ again. Nothing is put right, since the remedy is in the channel map or the PMU.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -16,8 +16,9 @@ from mlse.core.arrays import Integers
 from mlse.estimators.inertia.net.features import Features
 from mlse.estimators.inertia.net.spectra import Spectrum
 
-# About twice the most that sound windows reach, in the validation splits of three grids.
-_LEAST_GAIN = 6.0
+LEAST_GAIN = 6.0
+"""Over the root of a spectrum's rows: about twice the most that sound windows reach, on three grids
+that are their models. Training raises it where sound windows reach more."""
 
 
 class Evidence(NamedTuple):
@@ -46,7 +47,7 @@ class Test(Protocol):
         """The fault of this kind that gains the most, or NOBODY if none gains over ``least``."""
 
 
-def _evidence(features: Features, spectrum: Spectrum) -> Evidence:
+def evidence_of(features: Features, spectrum: Spectrum) -> Evidence:
     scaled = features.scaled(spectrum.coefficients, features.analyser.bands)
     features.impute(scaled, np.flatnonzero(spectrum.lost))
     gradients = [x @ precision.T for x, precision in zip(scaled, features.precision, strict=True)]
@@ -55,13 +56,18 @@ def _evidence(features: Features, spectrum: Spectrum) -> Evidence:
 
 
 def without_suspects(
-    features: Features, tests: Sequence[Test], spectrum: Spectrum
+    features: Features, tests: Mapping[Test, float], spectrum: Spectrum
 ) -> tuple[Spectrum, list[str]]:
-    """The spectrum with the suspect channels as lost, and the reasons."""
-    reasons, least = [], _LEAST_GAIN * math.sqrt(len(spectrum.coefficients))
+    """The spectrum with the suspect channels as lost, and the reasons.
+
+    ``tests`` has the least gain of each, as LEAST_GAIN is.
+    """
+    reasons, root = [], math.sqrt(len(spectrum.coefficients))
     while not spectrum.lost.all():
-        evidence = _evidence(features, spectrum)
-        suspects = (test.likeliest(evidence, spectrum, least) for test in tests)
+        evidence = evidence_of(features, spectrum)
+        suspects = (
+            test.likeliest(evidence, spectrum, root * least) for test, least in tests.items()
+        )
         if (best := max(suspects, key=lambda suspect: suspect.gain)) is NOBODY:
             break
         spectrum = spectrum.without(best.channels)

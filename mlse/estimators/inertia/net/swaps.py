@@ -22,7 +22,7 @@ from mlse.estimators.inertia.net.spectra import Spectrum
 from mlse.estimators.inertia.net.suspects import NOBODY, Evidence, Suspect
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SwapTest:
     features: Features
 
@@ -42,32 +42,42 @@ class SwapTest:
 
     def _gains(self, evidence: Evidence, live: Booleans) -> Floats:
         """The fall in xᴴΛx from each exchange (pairs, choices)."""
-        own = self._channels.ravel()
-        changes, linear = np.zeros(self._curvatures.shape[1:]), np.zeros((len(own), len(own)))
+        own, (a, b) = self._channels.T, self._pairs
+        squares = np.zeros(self._curvatures.shape[2:], np.float32)
+        linear = np.zeros((*own.shape, own.shape[1]))
+        scales = self.features.scale[:, own].astype(np.float32)
         for x, gradient, level, scale, curvature in zip(
-            *evidence, self.features.scale, self._curvatures, strict=True
+            *evidence, scales, self._curvatures, strict=True
         ):
-            readings, gradients = x[:, own] * scale[own], gradient[:, own] / scale[own]
-            weighted = readings.conj().T / level
-            changes += (self._contrasts(weighted @ readings) * curvature).real
-            linear += (weighted @ gradients).real
-        changes -= 2.0 * self._contrasts(linear) * np.eye(live.shape[1])
+            readings = np.take(x, own.ravel(), axis=1) * (scale.ravel() / level**0.5)
+            # Re[(M_aa + M_bb − M_ab − M_ba) C] of M = xᴴx is Re[(M_aa − M_ab) C] and its transpose.
+            products = (readings.conj().T @ readings).reshape(*own.shape, *own.shape)
+            halves = np.einsum("qara->qar", products)[..., None] - products
+            squares += halves.real * curvature[0] - halves.imag * curvature[1]
+            gradients = np.take(gradient, own.ravel(), axis=1) / (scale.ravel() * level**0.5)
+            left, right = (each.T.reshape(*own.shape, -1) for each in (readings, gradients))
+            linear += (left.conj() @ right.mT).real
+        changes = (squares[:, a, :, b] + squares[:, b, :, a]).astype(np.float64)
+        crossed = linear[:, a, a] + linear[:, b, b] - linear[:, a, b] - linear[:, b, a]
+        changes -= 2.0 * crossed.T[:, None] * np.eye(len(own))
         changes *= live[:, :, None] & live[:, None]
-        gains: Floats = -np.einsum("cq,pqr,cr->pc", self._choices, changes, self._choices)
+        gains: Floats = -((changes @ self._choices.T) * self._choices.T).sum(axis=1)
         return gains
-
-    def _contrasts(self, matrix: NDArray[Any]) -> NDArray[Any]:
-        """M_aa + M_bb − M_ab − M_ba (pairs, quantities, quantities), for M over all channels."""
-        blocks = matrix.reshape(self._channels.shape * 2).transpose(0, 2, 1, 3)
-        a, b = self._pairs
-        return np.asarray(blocks[a, a] + blocks[b, b] - blocks[a, b] - blocks[b, a])
 
     @cached_property
     def _curvatures(self) -> NDArray[Any]:
-        """The factors of the term in |d|², by band."""
-        own = self._channels.ravel()
-        bands = zip(self.features.precision, self.features.scale[:, own], strict=True)
-        return np.array([self._contrasts(p[np.ix_(own, own)] / np.outer(s, s)) for p, s in bands])
+        """C, the factors of the term in |d|², as real and imaginary parts.
+
+        The array is (BANDS, 2, quantities, machines, quantities, machines).
+        """
+        own, parts = self._channels.T.ravel(), []
+        for precision, scale in zip(self.features.precision, self.features.scale, strict=True):
+            blocks = precision[np.ix_(own, own)] / np.outer(scale[own], scale[own])
+            blocks = blocks.reshape(self._channels.T.shape * 2)
+            halves = np.einsum("qara->qar", blocks)[..., None] - blocks
+            contrasts = halves + halves.transpose(0, 3, 2, 1)
+            parts.append([contrasts.real, contrasts.imag])
+        return np.array(parts, np.float32)
 
     @cached_property
     def _channels(self) -> Integers:

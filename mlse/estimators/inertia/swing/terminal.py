@@ -135,7 +135,9 @@ class Terminal(NamedTuple):
         bend = s * by_filter * (1 / (1 + s * (lagging * delay)) - 1)
         rows = [
             self.rotor * speed,
-            -by_size.sum(axis=0) - by_reactance * self.parts[3] - self.parameters[RESISTANCE] * by_ra,
+            -by_size.sum(axis=0)
+            - by_reactance * self.parts[3]
+            - self.parameters[RESISTANCE] * by_ra,
             *by_size,
             *(by_time * (self.lags - 1)),
             *(by_angle, by_saturation, by_ra),
