@@ -43,7 +43,7 @@ class Trial:
     @property
     def is_windowed(self) -> bool:
         """Inertia has a row per window, and not per frame."""
-        return all(name.endswith((".h_s", ".energy_mws")) for name in self.result.values.columns)
+        return any(name.endswith((".h_s", ".energy_mws")) for name in self.result.values.columns)
 
     @property
     def measured(self) -> pd.DataFrame:

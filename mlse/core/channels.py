@@ -22,6 +22,8 @@ GEN_STATES = ("delta_deg", "omega_pu", "e1q_pu", "e1d_pu", "e2d_pu", "e2q_pu")
 GEN_DERIVED = ("load_angle_deg", "ifd_pu")
 """The load angle δ − θ, and the field current on the air-gap base, which may be measured too."""
 BUS_FORECAST = ("vm_next_pu", "va_next_deg")
+EVENT_FIGURES = ("rocof_hz_per_s", "nadir_hz", "response_mw_per_100mhz")
+"""What the frequency did after a disturbance."""
 BRANCH_STATES = ("closed", "tap", "ratio_pu", "shift_deg")
 
 QUANTITIES: dict[str, tuple[str, ...]] = {
@@ -39,7 +41,7 @@ QUANTITIES: dict[str, tuple[str, ...]] = {
     "covariate": ("value",),
     "gen": (*GEN_TERMINAL, "f_hz", *GEN_INPUTS, *GEN_STATES, *GEN_DERIVED, "h_s", "energy_mws"),
     "area": ("h_s", "energy_mws"),
-    "system": ("h_s", "energy_mws"),
+    "system": ("h_s", "energy_mws", *EVENT_FIGURES),
     "node": ("vm_pu", "va_deg", "bus"),
     "breaker": ("closed", "p_closed"),
 }

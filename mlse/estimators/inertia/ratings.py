@@ -12,9 +12,11 @@ from mlse.core.settings import Settings
 
 
 class Rating(Settings):
-    """The rating in one ``[machines.<id>]``. Other keys are ignored, unless they are misspelt."""
+    """What is read of a ``[machines.<id>]``. Other keys are ignored, unless they are misspelt."""
 
     mva: PositiveFloat
+    delay_s: float = Field(default=0.0, ge=0.0, le=0.5)
+    """How long before their stamps the terminal's measurements were taken."""
 
     @model_validator(mode="before")
     @classmethod

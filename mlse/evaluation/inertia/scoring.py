@@ -40,7 +40,9 @@ class Windows:
     def of(cls, table: pd.DataFrame, estimate: Estimate) -> Self:
         """An estimate's windows, each with the truth in the frame that has its time stamp."""
         values = estimate.values
-        channels = inertia_channels(values.columns)
+        # With no rating, a method gives only the energy.
+        energies = tuple(values.filter(like=".energy_mws").columns)
+        channels = max(inertia_channels(values.columns), energies, key=len)
         frames = np.searchsorted(times(table), times(estimate.time.to_frame(TIME)))
         truth = true_inertia(table, channels)[np.minimum(frames, len(table) - 1)]
         return cls(

@@ -20,8 +20,8 @@ from mlse.core.clock import Clock, check_frame_rate, frame_rate_of, skipped_fram
 from mlse.core.errors import DatasetError, listing
 from mlse.core.tables.table import columns, elapsed, times
 from mlse.estimators.inertia.net.features import Reference
-from mlse.estimators.inertia.screening import LONGEST_BRIDGE_S, screen
 from mlse.estimators.inertia.net.spectra import FEWEST_FRAMES, Analyser, Spectrum
+from mlse.estimators.inertia.screening import LONGEST_BRIDGE_S, screen
 from mlse.formats.channel_tables import blaming
 from mlse.formats.dataset import TRAIN, Dataset, Scenario
 from mlse.learning.inertia.features import fit_reference

@@ -1,12 +1,14 @@
-"""The settings of ``inertia-event``, and those that a dataset's cards give."""
+"""The settings of ``inertia-event``, and those that a scenario's card gives."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from mlse.core.errors import DatasetError, suggestion
+from mlse.core.errors import suggestion
 from mlse.estimators.inertia.ratings import RatedSettings
+
+SLOWEST_FRAMES_PER_S = 0.5
 
 
 class InertiaEventSettings(RatedSettings):
@@ -15,18 +17,28 @@ class InertiaEventSettings(RatedSettings):
     frequency_hz: PositiveFloat
     """The nominal frequency."""
     system_mva: PositiveFloat | None = None
-    """In place of ``machines``: the sum of the ratings of those that stay connected."""
+    """In place of ``machines``: the sum of the ratings that stay connected. Only H needs either."""
     tripped: str | None = None
     """The machine that was lost. Terminal P shows it too."""
     size_mw: float | None = None
     """The generation that was lost; negative for lost load. Terminal P makes it needless."""
     size_relative_std: float | None = Field(default=None, ge=0.0, le=1.0)
     """How far the imbalance on the machines may be from the size: a relative deviation."""
+    load_relief: float | None = Field(default=None, gt=-1.0, lt=1.0)
+    """The share of the size that the loads shed at once, as their voltages fall."""
+    load_mw: PositiveFloat | None = None
+    """In place of ``load_relief``: the whole load, whose relief follows from ``bus.<id>.vm_pu``."""
+    load_exponent: float = Field(default=1.0, ge=0.0, le=3.0)
+    """The power of the voltage to which that load is proportional."""
+    frequency_delay_s: float | None = Field(default=None, ge=-0.25, le=0.25)
+    """How far the PMUs' frequency lags their phasors. Without it, the lag is measured."""
+    after_s: float | None = Field(default=None, ge=3.0, le=600.0)
+    """How long after the onset the nadir is sought, and the row is given."""
     inputs: Literal["auto", "frequency"] = "auto"
     """``auto`` reads terminal P, Q and V where a table has them."""
     min_change_hz: PositiveFloat = 0.02
     """A disturbance that moves the frequency by less is passed over."""
-    frame_rate: float | None = Field(default=None, ge=10.0)
+    frame_rate: float | None = Field(default=None, ge=SLOWEST_FRAMES_PER_S)
     """``estimate`` takes it from the table if it is not given. ``step`` needs it."""
 
     @field_validator("tripped", mode="before")
@@ -36,36 +48,21 @@ class InertiaEventSettings(RatedSettings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if bool(self.machines) == (self.system_mva is not None):
-            raise ValueError(
-                "inertia is in seconds on the machines' ratings. Give either machines.<id>.mva for "
-                "each machine, or system_mva for the sum of those that stay connected."
-            )
+        if self.machines and self.system_mva is not None:
+            raise ValueError("Give either machines.<id>.mva for each machine, or system_mva.")
+        if self.load_relief is not None and self.load_mw is not None:
+            raise ValueError("Give either load_relief, or load_mw to find it from the voltages.")
         if self.size_mw == 0:
             raise ValueError("size_mw is 0. Give the generation that was lost, or minus the load.")
         if self.tripped is not None:
-            if not self.machines:
+            if self.system_mva is not None:
                 raise ValueError("system_mva leaves the lost machine out already. Remove tripped.")
-            if self.tripped not in self.machines:
+            if self.machines and self.tripped not in self.machines:
                 hint = suggestion(self.tripped, self.machines)
                 raise ValueError(f"tripped: there is no machine '{self.tripped}'. {hint}")
             if len(self.machines) == 1:
                 raise ValueError("tripped is the only machine. List the others under machines.")
         return self
-
-
-def settings_from_card(card: Mapping[str, Any]) -> dict[str, Any]:
-    """Plain settings from a ``dataset.toml``."""
-    if "machines" not in card:
-        raise DatasetError(
-            "inertia-event needs the machines' ratings, and the dataset has none in a "
-            "dataset.toml. Give them with --config."
-        )
-    ratings = {name: {"mva": entry.get("mva")} for name, entry in card["machines"].items()}
-    return {
-        "machines": ratings,
-        **{k: card[k] for k in ("frequency_hz", "frame_rate") if k in card},
-    }
 
 
 def recorded_trip(scenario_card: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,13 +10,12 @@ from mlse.core.arrays import Floats
 _SMOOTHING_S = 0.15
 _MODEL_ERROR = 0.005
 """What the regression leaves unexplained, as a share of the largest change in frequency."""
-_ROCOF_S = (-0.25, 0.75)
 
 
 class Fit(NamedTuple):
     value: float
     std: float
-    normalised_rms: float = 0.0
+    normalised_rms: float
     """The RMS of the residuals over their expected standard deviation."""
 
 
@@ -87,29 +86,3 @@ def inverse_inertia(terminal: Floats, jump: range, frame_rate: float, nominal_hz
     rms = float(np.sqrt(np.mean((target - design @ solution) ** 2) + np.mean(solution**2) / 9))
     std = prior_std[0] * np.sqrt(covariance[0, 0]) * max(rms, 1.0)
     return Fit(float(prior_mean[0] + prior_std[0] * solution[0]), float(std), rms)
-
-
-def initial_rocof(frequency: Floats, onset: int, frame_rate: float) -> Fit:
-    """The rate of change of frequency (RoCoF) at the onset, in Hz/s.
-
-    It is b in the least-squares fit f = a + b τ + c τ², where τ = max(t − t₀, 0). A slow start is
-    noticed late, so t₀ is sought up to 0.25 s before the onset. Governors bend the curve and swings
-    ripple it. Noise does not show how much that matters, so the standard deviation also holds how
-    far a cubic disagrees.
-    """
-    earliest, last = (round(seconds * frame_rate) for seconds in _ROCOF_S)
-    # The two frames of the angles' jump say nothing of the rotors.
-    frames = np.r_[2 * earliest : 0, 2 : last + 1]
-    readings = frequency[onset + frames]
-
-    def fitted(start: float, degree: int) -> tuple[float, float, float]:
-        """The standard error of b, b itself, and the residuals' standard deviation."""
-        time = np.maximum(frames - start, 0.0) / frame_rate
-        inverse = np.linalg.pinv(design := np.vander(time, degree + 1, increasing=True))
-        solution = inverse @ readings
-        noise = np.linalg.norm(readings - design @ solution) / np.sqrt(len(frames) - degree - 2)
-        return float(noise * np.linalg.norm(inverse[1])), float(solution[1]), float(noise)
-
-    start = min(np.arange(earliest, 0.1, 0.25), key=lambda start: fitted(start, 2)[2])
-    (std, slope, _), (_, cubic, _) = fitted(start, 2), fitted(start, 3)
-    return Fit(slope, float(np.hypot(std, cubic - slope)))

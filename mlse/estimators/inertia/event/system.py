@@ -1,28 +1,42 @@
 """The system's inertia from one disturbance: machine by machine, or from frequency alone.
 
-Where enough terminals are measured, each machine's H is fitted (``swing``), and the system's is
-their mean weighted by the ratings S. Otherwise it follows from the size of the disturbance and the
+Where enough terminals are measured, each machine's H is fitted (``swing``), and the system's
+follows from the ratings S. Otherwise it follows from the size of the disturbance and the
 rate of change of frequency (Schmitt 2018, equation 2.1):
 
-    H = Σ Sᵢ Hᵢ / Σ Sᵢ        or        H = −(ΔP / Σ Sᵢ) f₀ / (2 df/dt)
+    E = Σ Sᵢ Hᵢ        or        E = −ΔP f₀ / (2 df/dt)
+
+The kinetic energy E needs no rating. The system's H is E / Σ Sᵢ.
 """
 
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Booleans, Floats
 from mlse.core.results import Status
 from mlse.estimators.inertia.event.onset import sharpest_step
+from mlse.estimators.inertia.event.relief import UNKNOWN_RELIEF, imbalance
+from mlse.estimators.inertia.event.response import (
+    FAST_FRAMES_PER_S,
+    Figure,
+    initial_rocof,
+    nadir,
+    slow_rocof,
+    trend_behind_swing,
+)
 from mlse.estimators.inertia.event.screening import screen
 from mlse.estimators.inertia.event.settings import InertiaEventSettings
-from mlse.estimators.inertia.event.swing import Fit, initial_rocof, inverse_inertia
+from mlse.estimators.inertia.event.swing import Fit, inverse_inertia
 from mlse.estimators.inertia.event.timing import Aligned, aligned, out_of_step
 from mlse.estimators.inertia.faults import codes, missing_codes
 
 TERMINAL = ("f_hz", "p_mw", "q_mvar", "vm_pu")
+FIT_S = 3.0
+"""How long after the onset the terminals are fitted."""
 LEAST_MEASURED = 0.5
 """The share of the rating that needs terminal f and P for them to be used."""
 
@@ -34,19 +48,24 @@ _MOST_RELATIVE_STD = 0.3
 # Relative standard deviations. The fit's own bias is one that no number of machines averages out.
 _MODEL_ERROR = 0.04
 _UNFITTED_MACHINE = 0.4
-# A trip lowers voltages and so the load. The machines may feel as little as a third of its size.
-_LOAD_RELIEF = 0.4
 # H is too high by this share for each second that the frequency lags.
 _ERROR_PER_LAG = 1.6
-_MOST_POWER_PU = 1.3
+_MOST_POWER_PU, _IDLE_PU, _LOADED_PU = 1.3, 0.005, 0.1
+# A machine with no rating is taken to run at this share of it, which sets only the fit's priors.
+_USUAL_LOADING = 0.75
+# Machines that take up under this share of the size are not the whole system.
+_LEAST_TAKEN_UP = 0.25
 
 
 class Inertia(NamedTuple):
     """The estimate from one disturbance. The defaults are those of a failed one."""
 
-    h_s: float = np.nan
-    std: float = np.nan
+    energy_mws: Figure = Figure()
     mva: float = np.nan
+    rocof: Figure = Figure()
+    nadir: Figure = Figure()
+    response: Figure = Figure()
+    """In MW for each 0.1 Hz down to the nadir."""
     status: Status = Status.FAILED
     rejected: str = ""
     reasons: tuple[str, ...] = ()
@@ -55,8 +74,9 @@ class Inertia(NamedTuple):
 class Disturbance(NamedTuple):
     """The readings around one disturbance."""
 
+    machines: tuple[str, ...]
     channels: tuple[str, ...]
-    """TERMINAL for each machine of the settings, then other frequencies."""
+    """TERMINAL for each machine, then other frequencies, then any voltages of buses."""
     cells: Floats
     """(frames, channels)"""
     dropped: dict[str, Booleans]
@@ -66,39 +86,66 @@ class Disturbance(NamedTuple):
     size_mw: float | None
     ratios: Floats
     """(machines,): the relative steady error of each one's power."""
+    raw_powers: Floats
+    """(frames, machines, 2): P and Q, with any that are frozen."""
 
 
 def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inertia:
     """The inertia of the machines that stay connected."""
-    count, onset, rate = len(settings.machines), event.onset, event.frame_rate
-    mva = np.array([machine.mva for machine in settings.machines.values()])
-    stated = np.array([name == settings.tripped for name in settings.machines], dtype=np.bool_)
-    power = np.abs(_terminals(event.cells, count)[:, :, 1]) / mva
-    running = ~(stated | _tripped(power, onset, rate))
-    if not (rating := settings.system_mva or float(mva[running].sum())):
+    count, onset, rate = len(event.machines), event.onset, event.frame_rate
+    mva, is_fast = _ratings(settings, event), rate >= FAST_FRAMES_PER_S
+    stated = np.array([name == settings.tripped for name in event.machines], dtype=np.bool_)
+    whole = event
+    if is_fast:
+        span = slice(onset + round(FIT_S * rate))
+        dropped = {code: cells[span] for code, cells in event.dropped.items()}
+        event = event._replace(cells=event.cells[span], dropped=dropped)
+    powers = _terminals(event.cells, count)[:, :, 1:3] / mva[:, None]
+    power = np.abs(powers[..., 0])
+    lost = stated | _tripped(power, onset, rate)
+    if settings.machines and lost.all():
         return Inertia(reasons=("no-machine",))
+    running, idle = mva * ~lost, _idle(whole.raw_powers / mva[:, None], onset)
     used = np.ones(len(event.channels), np.bool_)
-    used[: count * len(TERMINAL)] = np.repeat(running, len(TERMINAL))
+    used[: count * len(TERMINAL)] = np.repeat(~lost, len(TERMINAL))
     signals, faults = _screened(event, used)
+    doubtful = ~lost & np.any([*idle.values()], axis=0)
 
-    result, unfitted = _from_terminals(settings, event, signals, mva * running)
+    result, unfitted = None, dict[str, Booleans]()
+    taken_up = _taken_up(powers[:, ~lost, 0] * mva[~lost], onset, rate)
+    a_few = not settings.machines and abs(taken_up) < _LEAST_TAKEN_UP * abs(event.size_mw or 0.0)
+    if is_fast and not a_few:
+        result, unfitted = _from_terminals(settings, event, signals, running, doubtful)
+    is_frequency = np.array([name.endswith(".f_hz") for name in event.channels])
+    astray = out_of_step(signals, is_frequency, onset, rate) if is_fast else {}
+    good = is_frequency & np.isfinite(signals).any(axis=0) & ~np.any([*astray.values()], axis=0)
+    frequency = _mean_frequency(whole.cells, signals, good, running * bool(settings.machines))
+    rocof = _rocof(settings, frequency, onset, rate) if good.any() else Figure()
     if result is None:
-        is_frequency = np.array([name.endswith(".f_hz") for name in event.channels])
-        faults |= out_of_step(signals, is_frequency, onset, rate)
-        signals[:, faults["clock"] | faults["out-of-step"]] = np.nan
-        frequency = _mean_frequency(signals, is_frequency, mva * running)
-        result = _from_rocof(settings, event, frequency, rating)
+        faults |= astray
+        result = _from_rocof(settings, event, signals, frequency, rocof)
+    if np.isfinite(rocof.value) and result.status != Status.FAILED:
+        tripped_mw = pd.DataFrame(powers[:onset, lost, 0] * mva[lost]).median().sum()
+        size = event.size_mw or tripped_mw
+        size_error = 0.0 if size else UNKNOWN_RELIEF
+        lowest, depth = nadir(frequency, onset, rate)
+        per_dhz = abs((size or taken_up or np.nan) / depth) / 10 if depth else np.nan
+        response = Figure(per_dhz, per_dhz * float(np.hypot(lowest.std / depth, size_error)))
+        result = result._replace(rocof=rocof, nadir=lowest, response=response)
+    if not np.isfinite(rocof.value) and result.status != Status.FAILED:
+        result = result._replace(status=Status.UNOBSERVABLE, reasons=("no-frequency",))
+    unfitted |= {code: flags & ~lost for code, flags in idle.items()}
     read = used & np.isfinite(event.cells).any(axis=0)
-    rejected = np.any([*faults.values(), read & np.isnan(signals[0])], axis=0)
+    rejected = np.any([*faults.values(), read & np.isnan(signals).all(axis=0)], axis=0)
     empty = np.isnan(event.cells) & ~np.any([*event.dropped.values()], axis=0)
     gaps = missing_codes(empty[:, read], [*compress(event.channels, read)])
     if "missing" in unfitted:
         # A machine with a faulty channel has its reason already.
-        unfitted["missing"] &= ~_terminals(rejected[None], count)[0, :, :2].any(axis=1)
+        unfitted["missing"] &= ~doubtful & ~_terminals(rejected[None], count)[0, :, :2].any(axis=1)
     # A machine that cannot be fitted is named by its power.
-    for code in unfitted.keys() - {"missing"}:
+    for code in unfitted.keys() & {"reversed", "model-mismatch"}:
         rejected[np.flatnonzero(unfitted[code]) * len(TERMINAL) + 1] = True
-    machines = [f"gen.{name}" for name in settings.machines]
+    machines = [f"gen.{name}" for name in event.machines]
     reasons = [*result.reasons, *codes(faults, event.channels), *gaps, *codes(unfitted, machines)]
     status = max(result.status, Status.DEGRADED if reasons else Status.OK)
     # Either shows that a machine has another's readings or rating, so the total rating is in doubt.
@@ -107,18 +154,47 @@ def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inerti
         "out-of-range": (power[:onset] > _MOST_POWER_PU).mean(axis=0) > 0.5,
     }
     beyond = codes(conflicts, machines)
-    if result.h_s < _PLAUSIBLE_H_S[0] or result.h_s > _PLAUSIBLE_H_S[1]:
+    rating = settings.system_mva or (float(running.sum()) if settings.machines else np.nan)
+    if (h_s := result.energy_mws.value / rating) < _PLAUSIBLE_H_S[0] or h_s > _PLAUSIBLE_H_S[1]:
         beyond.append("out-of-range:system.all.h_s")
     if beyond:
         status = max(status, Status.OUT_OF_RANGE)
     names = " ".join(compress(event.channels, rejected))
-    return Inertia(result.h_s, result.std, rating, status, names, (*beyond, *reasons))
+    return result._replace(mva=rating, status=status, rejected=names, reasons=(*beyond, *reasons))
+
+
+def _ratings(settings: InertiaEventSettings, event: Disturbance) -> Floats:
+    """(machines,): as stated, or else guessed from the powers before the onset."""
+    if settings.machines:
+        return np.array([machine.mva for machine in settings.machines.values()])
+    sizes = np.linalg.norm(np.nan_to_num(event.raw_powers[: event.onset]), axis=2)
+    return np.asarray(np.maximum(np.quantile(sizes, 0.75, axis=0) / _USUAL_LOADING, 1.0))
+
+
+def _idle(powers: Floats, onset: int) -> dict[str, Booleans]:
+    """The machines whose P and Q (frames, machines, 2) read zero: throughout, or until they start.
+
+    Such a unit may be off, or its PMU may have lost the current.
+    """
+    zero = (np.abs(powers[..., 0]) < _IDLE_PU) & ~(np.abs(powers[..., 1]) >= _IDLE_PU)
+    loaded = (np.abs(powers[onset:, :, 0]) > _LOADED_PU).mean(axis=0) > 0.1
+    started = (zero[:onset].mean(axis=0) > 0.25) & loaded
+    return {"no-power": zero.mean(axis=0) > 0.9, "start-stop": started}
+
+
+def _taken_up(power_mw: Floats, onset: int, frame_rate: float) -> float:
+    """How much more the machines (frames, machines) give in the second after the onset."""
+    cells = pd.DataFrame(power_mw)
+    return float((cells[onset : onset + round(frame_rate)].mean() - cells[:onset].median()).sum())
 
 
 def _screened(event: Disturbance, used: Booleans) -> tuple[Floats, dict[str, Booleans]]:
     """The signals of the channels in use, and all their faults."""
-    signals, found = screen(np.where(used, event.cells, np.nan), event.onset, event.frame_rate)
-    faults = dict(found)
+    signals, faults = np.where(used, event.cells, np.nan), dict[str, Booleans]()
+    # Slow data has too few frames to tell a spike from the disturbance.
+    if event.frame_rate >= FAST_FRAMES_PER_S:
+        signals, found = screen(signals, event.onset, event.frame_rate)
+        faults.update(found)
     for code, cells in event.dropped.items():
         faults[code] = (used & cells.any(axis=0)) | faults.get(code, False)
     return signals, faults
@@ -137,17 +213,18 @@ def _tripped(power: Floats, onset: int, frame_rate: float) -> Booleans:
 
 
 def _from_terminals(
-    settings: InertiaEventSettings, event: Disturbance, signals: Floats, mva: Floats
+    settings: InertiaEventSettings, event: Disturbance, signals: Floats, mva: Floats, idle: Booleans
 ) -> tuple[Inertia | None, dict[str, Booleans]]:
-    """The mean of the machines' H, or None if too few fit; and why any machine was not fitted."""
-    bases = [(settings.frequency_hz, m.mva, m.mva, 1.0) for m in settings.machines.values()]
+    """The sum of the machines' energies, or None if too few fit; and why any machine was not fitted."""
+    bases = [(settings.frequency_hz, own or 1.0, own or 1.0, 1.0) for own in mva]
     terminals = _terminals(signals, len(mva)) / np.reshape(bases, (-1, len(TERMINAL)))
     whole, rate = np.isfinite(terminals[0]), event.frame_rate
-    measured = np.flatnonzero(whole[:, :2].all(axis=1))
+    measured = np.flatnonzero(whole[:, :2].all(axis=1) & ~idle)
     if not measured.size:
         return None, {}
     onset = sharpest_step(terminals[:, measured, 1], event.onset, rate)
-    timed = aligned(np.where(whole, terminals, [0.0, 0.0, 0.0, 1.0])[:, measured], onset, rate)
+    filled = np.where(whole, terminals, [0.0, 0.0, 0.0, 1.0])[:, measured]
+    timed = aligned(filled, onset, rate, settings.frequency_delay_s)
 
     def fit(own: Aligned, sign: float = 1.0) -> Fit:
         terminal = own.terminal * [1.0, sign, 1.0, 1.0]
@@ -176,9 +253,14 @@ def _from_terminals(
     others = np.delete(shares, measured[usable])
     scatter = others @ others + weights @ weights * others.sum() ** 2
     relative = _MODEL_ERROR**2 + (_ERROR_PER_LAG * lag_error) ** 2 + _UNFITTED_MACHINE**2 * scatter
+    # One that reads no power may have no energy at all.
+    relative += shares[idle].sum() ** 2
     unread = (mva > 0) & ~np.isin(np.arange(len(mva)), measured)
     deviation = float(np.sqrt(variance + mean**2 * relative))
-    return Inertia(mean, deviation, status=Status.OK), unfitted | {"missing": unread}
+    energy = Figure(mean * mva.sum(), deviation * mva.sum())
+    # Without a list of the machines, nothing says that the metered ones are all.
+    reasons = () if settings.machines else ("metered-only",)
+    return Inertia(energy, status=Status.OK, reasons=reasons), unfitted | {"missing": unread}
 
 
 def _is_usable(fit: Fit) -> bool:
@@ -186,35 +268,54 @@ def _is_usable(fit: Fit) -> bool:
     return sharp and 1 / _MOST_MACHINE_H_S < fit.value < 1 / _PLAUSIBLE_H_S[0]
 
 
-def _mean_frequency(signals: Floats, is_frequency: Booleans, mva: Floats) -> Floats | None:
-    """The frequency near the centre of inertia, or None if none is read.
+def _mean_frequency(cells: Floats, signals: Floats, good: Booleans, mva: Floats) -> Floats:
+    """The frequency near the centre of inertia, from the screened signals and the later cells.
 
     It is the machines' mean by rating if all are read, and otherwise the plain mean of all.
     """
-    own = _terminals(signals, len(mva))[:, mva > 0, 0]
-    if own.size and np.isfinite(own).all():
-        return np.asarray(own @ mva[mva > 0] / mva.sum())
-    live = is_frequency & np.isfinite(signals[0])
-    return signals[:, live].mean(axis=1) if live.any() else None
+    weights, own = good.astype(np.float64), np.arange(len(mva)) * len(TERMINAL)
+    if mva.any() and good[own[mva > 0]].all():
+        weights[:] = 0.0
+        weights[own] = mva
+    readings = np.vstack([signals, cells[len(signals) :]])
+    totals = np.isfinite(readings) @ weights
+    return np.asarray(np.nan_to_num(readings) @ weights / np.where(totals > 0, totals, np.nan))
+
+
+def _rocof(settings: InertiaEventSettings, frequency: Floats, onset: int, rate: float) -> Figure:
+    if rate < FAST_FRAMES_PER_S:
+        return slow_rocof(frequency, onset, rate)
+    return initial_rocof(frequency, onset, rate, settings.frequency_delay_s or 0.0)
 
 
 def _from_rocof(
-    settings: InertiaEventSettings, event: Disturbance, frequency: Floats | None, mva: float
+    settings: InertiaEventSettings,
+    event: Disturbance,
+    signals: Floats,
+    frequency: Floats,
+    rocof: Figure,
 ) -> Inertia:
-    """H = −ΔP f₀ / (2 df/dt), with ΔP per unit of the rating."""
-    if frequency is None:
+    """E = −ΔP f₀ / (2 df/dt)"""
+    if not np.isfinite(rocof.value):
         return Inertia(reasons=("no-frequency",))
     if event.size_mw is None:
-        return Inertia(reasons=("no-size",))
-    rocof = initial_rocof(frequency, event.onset, event.frame_rate)
+        return Inertia(status=Status.UNOBSERVABLE, reasons=("no-size",))
+    onset, rate = event.onset, event.frame_rate
+    trend = trend_behind_swing(frequency, onset, rate) if rate >= FAST_FRAMES_PER_S else None
+    rocof = trend or rocof
     if rocof.value * event.size_mw >= 0:
         return Inertia(reasons=("wrong-direction",))
-    h_s = -event.size_mw / mva * settings.frequency_hz / (2 * rocof.value)
-    size_error = _LOAD_RELIEF if settings.size_relative_std is None else settings.size_relative_std
-    rocof_error = rocof.std / abs(rocof.value)
-    std = h_s * float(np.linalg.norm([size_error, rocof_error, _MODEL_ERROR]))
+    buses = [name.startswith("bus.") and name.endswith(".vm_pu") for name in event.channels]
+    size, vouched = imbalance(settings, event.size_mw, signals[:, buses], onset, rate)
+    if size.value * event.size_mw <= 0:
+        return Inertia(status=Status.UNOBSERVABLE, reasons=("uncertain-size",))
+    energy = -size.value * settings.frequency_hz / (2 * rocof.value)
+    size_error, rocof_error = size.std / abs(size.value), rocof.std / abs(rocof.value)
+    std = energy * float(np.hypot(size_error, rocof_error))
     doubts = {
-        "uncertain-size": settings.size_relative_std is None,
+        "local-swing": trend is not None,
+        "uncertain-size": not vouched or (settings.size_relative_std is None and size_error >= 0.5),
         "uncertain-rocof": rocof_error >= _MOST_RELATIVE_STD,
     }
-    return Inertia(h_s, std, status=Status.OK, reasons=tuple(compress(doubts, doubts.values())))
+    reasons = tuple(compress(doubts, doubts.values()))
+    return Inertia(Figure(energy, std), status=Status.OK, reasons=reasons)

@@ -25,7 +25,7 @@ _BASELINE_S, _EDGE, _CLEAR = 0.5, 0.2, 8.0
 _LEAST_PEAK = 0.03
 _LEAST_LAG_S = 0.005
 # A lag that was measured is known to a share of itself. One that was not may be a PMU filter's.
-_LAG_ERROR, _UNSEEN_LAG_S = 0.25, 0.05
+_LAG_ERROR, _UNSEEN_LAG_S, _STATED_ERROR = 0.25, 0.05, 0.1
 # A channel is out of step if it moves by under this share of the others' change, or by over its
 # inverse.
 _LEAST_SHARE = 0.25
@@ -47,10 +47,13 @@ class _Pulse(NamedTuple):
     last: int = 0
 
 
-def aligned(terminals: Floats, onset: int, frame_rate: float) -> list[Aligned]:
+def aligned(
+    terminals: Floats, onset: int, frame_rate: float, stated_s: float | None
+) -> list[Aligned]:
     """Each machine of terminals (frames, machines, 4), whose powers jump at about ``onset``.
 
-    One that does not show both pulses is given the median lag of those that do.
+    One that does not show both pulses is given the median lag of those that do. A stated
+    lag is used for all, and is in doubt as far as the pulses show a longer or much shorter one.
     """
     frames, machines = np.arange(len(terminals)), terminals.swapaxes(0, 1)
     spikes = [_pulse(own[:, 0], onset, frame_rate) for own in machines]
@@ -62,6 +65,10 @@ def aligned(terminals: Floats, onset: int, frame_rate: float) -> list[Aligned]:
     errors, seen = np.hypot(_LAG_ERROR * lags, smears) / frame_rate, np.isfinite(lags)
     for own, unseen in ((lags, 0.0), (errors, _UNSEEN_LAG_S)):
         own[~seen] = np.median(own[seen]) if seen.any() else unseen
+    if stated_s is not None:
+        doubt = np.where(seen.any(), lags / frame_rate - stated_s, 0.0)
+        errors = np.hypot(_STATED_ERROR * stated_s, np.where(doubt > 0, doubt, doubt / 2))
+        lags[:] = stated_s * frame_rate
     found = []
     for terminal, spike, lag, error, shown in zip(
         machines, spikes, lags, errors, seen, strict=True

@@ -32,6 +32,7 @@ from mlse.estimators.inertia.swing.terminal import (
     PRIOR_STD,
     RATING,
     RESISTANCE,
+    ROTOR_CIRCUITS,
     Complexes,
     Terminal,
 )
@@ -45,7 +46,7 @@ _LEFT_OUT = (0.01, 0.03)
 # Chance alone raises a band's residual power by up to this factor.
 _BY_CHANCE = 1.3
 # These have Student's t for a prior: a converter's damping, say, is far beyond any machine's.
-_HEAVY_TAILED = [RESISTANCE, DELAY, DAMPING]
+_HEAVY_TAILED = [*ROTOR_CIRCUITS, RESISTANCE, DELAY, DAMPING]
 _FEWEST_STEPS, _STEPS = 4, 20
 _LONGEST_STEP, _STEP_DAMPING, _SETTLED = 0.7, 2.0, 0.1
 
@@ -107,7 +108,10 @@ class _Readings(NamedTuple):
 def posterior(spectra: Complexes, hz: Floats, point: Floats, nominal_hz: float) -> Posterior:
     """Fit spectra (4, machines, frequencies) around the mean readings ``point`` (4, machines, 1)."""
     fitted = np.flatnonzero((hz >= BAND_HZ[0]) & (hz <= BAND_HZ[1]))
-    fitted, high = fitted[: len(fitted) // BLOCK * BLOCK], (hz >= _NOISE_HZ[0]) & (hz <= _NOISE_HZ[1])
+    fitted, high = (
+        fitted[: len(fitted) // BLOCK * BLOCK],
+        (hz >= _NOISE_HZ[0]) & (hz <= _NOISE_HZ[1]),
+    )
     band, z = _Band.of(hz[fitted]), np.ascontiguousarray(spectra[..., fitted])
     noise = meter_noise(spectra[..., high], hz[high])[..., None]
     prior = _prior_mean(z, band.s, point, nominal_hz)
@@ -159,7 +163,9 @@ def _step(band: _Band, readings: _Readings, unknowns: Floats) -> tuple[Floats, F
 
     jacobian = model.jacobian(_denoised(readings, gains, transient, noises[0]))
     ends = np.broadcast_to(band.ends, (len(unknowns), *band.ends.shape))
-    rows = np.concatenate([jacobian, ends, residual[:, None]], axis=1) * np.sqrt(2 / variance)[:, None]
+    rows = (
+        np.concatenate([jacobian, ends, residual[:, None]], axis=1) * np.sqrt(2 / variance)[:, None]
+    )
     real = np.ascontiguousarray(rows).view(np.float64)
     products = real[:, :-1] @ real.swapaxes(1, 2)
     information, gradient = products[..., :-1], products[..., -1]

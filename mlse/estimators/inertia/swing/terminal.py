@@ -53,7 +53,7 @@ PRIOR_MEAN, PRIOR_STD = np.transpose(list(_PRIOR.values()))
 ENERGY, RATING, _SATURATION, RESISTANCE, DELAY, DAMPING = map(
     list(_PRIOR).index, ("ln 2E/f0", "ln S", "k", "ra", "τ", "damping")
 )
-LOGARITHMS = slice(0, 7)
+LOGARITHMS, ROTOR_CIRCUITS = slice(0, 7), (3, 4)
 
 
 class Terminal(NamedTuple):
@@ -135,7 +135,9 @@ class Terminal(NamedTuple):
         bend = s * by_filter * (1 / (1 + s * (lagging * delay)) - 1)
         rows = [
             self.rotor * speed,
-            -by_size.sum(axis=0) - by_reactance * self.parts[3] - self.parameters[RESISTANCE] * by_ra,
+            -by_size.sum(axis=0)
+            - by_reactance * self.parts[3]
+            - self.parameters[RESISTANCE] * by_ra,
             *by_size,
             *(by_time * (self.lags - 1)),
             *(by_angle, by_saturation, by_ra),

@@ -19,8 +19,10 @@ _MODEL_ERROR = 0.015
 # each second of a delay that was not stated, whose filter's form is unknown.
 _BIAS_BY_TORQUE, _BIAS_BY_NOISE, _BIAS_BY_DELAY = 3.0, 0.2, 0.6
 _MOST_UNEXPLAINED, _MOST_SURPRISE, _MOST_STD, _LEAST_SNR = 0.05, 40.0, 0.25, 0.2
-# One frequency is alone if so wide a band has this share of the power of dP/dt.
-_PEAK_HZ, _ALONE = 0.2, 0.8
+_MOST_DELAY_S = 0.25
+# One frequency is alone if so wide a band has the first share of the power of dP/dt. The second is
+# enough if what lies beside it gives no sharp fit.
+_PEAK_HZ, _ALONE, _DOMINANT, _SHARP = 0.2, 0.98, 0.7, 0.06
 # A machine is idle below this share of its largest power, or this many of its steps in a frame.
 _IDLE, _IDLE_STEPS = 0.02, 1.5
 # The equations are linear within this share of the rating, at an H of 5 s, and of the voltage.
@@ -72,9 +74,10 @@ def operating_refusals(signals: Floats, frame_rate: float) -> NDArray[np.str_]:
     sizes, steps = np.abs(power.mean(axis=2)), np.abs(np.diff(power)).mean(axis=2)
     largest = np.fmax.reduce(sizes, axis=1, keepdims=True)
     idle = sizes <= np.maximum(_IDLE * largest, _IDLE_STEPS * steps)
+    never = idle.any(axis=1) & ((idle | np.isnan(sizes)).all(axis=1) | (p == 0).all(axis=1))
     return _first(
         {
-            "no-power": idle.any(axis=1) & (idle | np.isnan(sizes)).all(axis=1),
+            "no-power": never,
             "start-stop": idle.any(axis=1),
             "missing": ~np.isfinite(signals).all(axis=(0, 2)),
             "no-voltage": v.min(axis=1) < _LEAST_VOLTAGE,
@@ -96,7 +99,7 @@ def _fitted(
     fits = _fits(fit)
 
     # A pump or a condenser takes power too, and fits as it is.
-    takes = point[1, :, 0] < 0
+    takes = point[1, :, 0] < -_IDLE * np.abs(point[2, :, 0])
     if takes.any():
         signs = np.array([1, -1, 1, 1])[:, None, None]
         other = posterior(signs * spectra[:, takes], hz, signs * point[:, takes], nominal_hz)
@@ -116,29 +119,31 @@ def _fitted(
     )
     steady = np.sqrt(sum(np.square(bias) for bias in biases))
     rating = np.maximum(fit.energy_mws / 5, np.hypot(*point[1:3, :, 0]))
+    std, peak = np.hypot(fit.chance, steady), _peak_share(p, hz[band])
     refusals = {
         "swapped": swapped(spectra, hz),
         "reversed": takes | (reverse_q & (fits | (point[1, :, 0] < 0) | ~is_source)),
         "disturbance": np.ptp(signals[1], axis=1) > _MOST_POWER_RANGE * rating,
         "self-excited": ~fits & is_source & (fit.snr > _LEAST_SNR),
-        "single-frequency": _is_alone(p, hz[band]),
+        "single-frequency": (peak > _ALONE) | ((peak > _DOMINANT) & ~(fits & (std < _SHARP))),
         "unexplained-power": own_torque,
         "model-mismatch": ~fits,
-        "noisy": ~(np.hypot(fit.chance, steady) < _MOST_STD),
+        "noisy": ~(std < _MOST_STD),
     }
     return np.array([fit.energy_mws, fit.chance, steady]), _first(refusals)
 
 
 def _fits(fit: Posterior) -> Booleans:
     usual = (fit.unexplained <= _MOST_UNEXPLAINED) & (fit.surprise < _MOST_SURPRISE)
-    return usual & (fit.moved < 0.5)
+    return usual & (fit.moved < 0.5) & (np.abs(fit.delay_s) < _MOST_DELAY_S)
 
 
-def _is_alone(p: Complexes, hz: Floats) -> Booleans:
-    """Whether one oscillation is nearly all that moves P. It cannot tell E from the reactances."""
-    power, width = np.abs(p * hz) ** 2, round(_PEAK_HZ / (hz[1] - hz[0]))
+def _peak_share(p: Complexes, hz: Floats) -> Floats:
+    """The largest oscillation's share of dP/dt. One alone cannot tell E from the reactances."""
+    # The second difference over frequency is a Hann taper.
+    power, width = np.abs(np.diff(p, 2) * hz[1:-1]) ** 2, round(_PEAK_HZ / (hz[1] - hz[0]))
     peak = width * uniform_filter1d(power, width, mode="constant").max(axis=1)
-    return np.asarray(peak > _ALONE * power.sum(axis=1))
+    return np.asarray(peak / power.sum(axis=1))
 
 
 def _first(refusals: dict[str, Booleans]) -> NDArray[np.str_]:

@@ -40,7 +40,7 @@ def test_a_trip_at_any_time_and_rate_gives_the_inertia_that_is_left(seed, more):
     assert deviations < 2
     assert result.status.tolist() == ["ok"]
     assert onset_s + 3 <= result.time[0] <= onset_s + 3.6
-    h_s, energy = result.values.iloc[0]
+    h_s, energy = result.values.iloc[0, :2]
     assert energy == pytest.approx(h_s * (sum(MVA.values()) - MVA["lost"]))
 
 
@@ -138,7 +138,9 @@ def test_the_size_is_used_for_the_first_disturbance_only():
         (lambda t: t[::10], {}, "5 frames/s, too few"),
         (lambda t: t, {"frequency_hz": 60}, "about 50 Hz"),
         (lambda t: t, {"frame_rate": 30}, "has 50 frames/s"),
-        (lambda t: t, {"machines": {}}, "system_mva"),
+        (lambda t: t, {"system_mva": 2200}, "or system_mva"),
+        (lambda t: t, {"load_mw": 1500}, "no bus.<id>.vm_pu"),
+        (lambda t: t[::150], {}, "a frame every 3 s"),
         (lambda t: t, {"tripped": "last"}, "Did you mean 'lost'"),
         (lambda t: t, {"size_mw": 0}, "size_mw is 0"),
     ],

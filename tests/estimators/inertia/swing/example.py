@@ -12,7 +12,7 @@ _LOADING, _INNER, _LINE, _GOVERNOR_S = 0.7, 0.3, 0.25, 5.0
 def ambient_table(
     seed=0, *, frequency_hz=50, rate=25, duration_s=60, noise=2e-5, torque=0.0, hum=0.0, damping=2.0
 ):
-    """``torque`` is a noise in machine b's turbine, and ``hum`` a 1.1 Hz swing of the load."""
+    """``torque`` is a noise in machine b's turbine, and ``hum`` a lone 1.1 Hz swing of the load."""
     rng, frames = np.random.default_rng(seed), round(duration_s * rate)
     mva, h_s = np.array(list(MVA.values())), rng.uniform(2.5, 8, len(MVA))
     # Only a part of the period is kept, so that a window's ends do not meet.
@@ -25,14 +25,14 @@ def ambient_table(
     def series(spectrum):
         return np.fft.irfft(np.pad(spectrum, ((1, 0), (0, 0))), axis=0)[:frames]
 
-    load = wander(0.005) + hum * np.fft.rfft(np.sin(2.2 * np.pi * time))[1:, None]
+    load = wander(0.0 if hum else 0.005) + hum * np.fft.rfft(np.sin(2.2 * np.pi * time))[1:, None]
     rotor = 2 * np.pi * frequency_hz / s / (2 * h_s * s + damping + 20 / (1 + _GOVERNOR_S * s))
     # At no Q the angle across x is atan(xP / V²), and that across the line is taken as linear.
     inner = _INNER / (1 + (_INNER * _LOADING) ** 2)
     admittance, own = 1 / (rotor + inner + _LINE), rotor * wander(torque) * [0, 1, 0]
     hub = ((admittance * own) @ mva - mva.sum() * load[:, 0]) / (admittance @ mva)
     p = admittance * (own - hub[:, None])
-    q = np.hstack([wander(0.003) for _ in MVA])
+    q = np.hstack([wander(0.0 if hum else 0.003) for _ in MVA])
     # The voltage behind x is fixed, and the terminal's angle moves against it.
     slope = _INNER * _LOADING
     v = -_INNER * (q + slope * p) / (1 - slope**2)
