@@ -27,7 +27,7 @@ EVENT_FIGURES = ("rocof_hz_per_s", "nadir_hz", "response_mw_per_100mhz")
 BRANCH_STATES = ("closed", "tap", "ratio_pu", "shift_deg")
 
 QUANTITIES: dict[str, tuple[str, ...]] = {
-    "bus": ("vm_pu", "va_deg", "p_mw", "q_mvar", "f_hz", *BUS_FORECAST),
+    "bus": ("vm_pu", "va_deg", "p_mw", "q_mvar", "f_hz", *BUS_FORECAST, "energy_mws"),
     "branch": (
         *(
             quantity.format(end)
@@ -40,8 +40,9 @@ QUANTITIES: dict[str, tuple[str, ...]] = {
     "shunt": ("step",),
     "covariate": ("value",),
     "gen": (*GEN_TERMINAL, "f_hz", *GEN_INPUTS, *GEN_STATES, *GEN_DERIVED, "h_s", "energy_mws"),
-    "area": ("h_s", "energy_mws"),
-    "system": ("h_s", "energy_mws", *EVENT_FIGURES),
+    "converter": ("energy_mws",),
+    "area": ("h_s", "energy_mws", "unmetered_mws"),
+    "system": ("h_s", "energy_mws", "unmetered_mws", *EVENT_FIGURES),
     "node": ("vm_pu", "va_deg", "bus"),
     "breaker": ("closed", "p_closed"),
 }
