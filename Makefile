@@ -28,6 +28,7 @@ reproduce: .venv/.dev
 	$(BIN)/python -m benchmarks.few_meters_accuracy --out out
 	$(BIN)/python -m benchmarks.conformal --out out
 	$(BIN)/python -m benchmarks.inertia_accuracy --out out
+	$(BIN)/python -m benchmarks.inertia_swing --out out
 	$(BIN)/python -m benchmarks.fase_accuracy --out out
 	$(BIN)/python -m benchmarks.single_machine --out out
 	$(BIN)/python -m benchmarks.kernels --out out

@@ -12,7 +12,9 @@ PAGES = [
 ]
 FAMILIES = {
     "docs/generators.md": {"gp-ukf", "model-ukf"},
-    "docs/inertia.md": {"inertia-net", "inertia-event"},
+    "docs/inertia.md": {"inertia-net"},
+    "docs/inertia-swing.md": {"inertia-swing"},
+    "docs/inertia-event.md": {"inertia-event"},
     "docs/static.md": {"wls", "tracking", "linear-pmu", "huber", "lav"},
     "docs/few-meters.md": {"completion", "learned-prior"},
     "docs/over-time.md": {"fase", "gm-pse"},

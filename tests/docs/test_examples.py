@@ -37,6 +37,16 @@ def test_inertia(follow):
     follow("docs/inertia.md")
     ambient = "out/inertia/dataset/test/nominal-01.parquet"
     assert errors("inertia.csv", ambient, "system.all.h_s").max() < 0.3
+
+
+def test_inertia_swing(follow):
+    follow("docs/inertia-swing.md")
+    ambient = "data/ambient/test/nominal-01.parquet"
+    assert errors("energy.csv", ambient, "gen.1.energy_mws").max() < 200
+
+
+def test_inertia_event(follow):
+    follow("docs/inertia-event.md")
     assert errors("trip.csv", "data/trips/test-trips/trip-01.parquet", "system.all.h_s").max() < 0.5
 
 

@@ -77,14 +77,15 @@ def _values(windows: Windows) -> Section:
     assert windows.status is not None
     usable = np.isin(windows.status, (Status.OK, Status.DEGRADED, Status.UNOBSERVABLE))
     counted = usable[:, None] & ~np.isnan(windows.values)
-    headings = [("Mean inertia", "s"), ("95% interval of a window", "± s")]
+    unit = _unit(windows)
+    headings = [("Mean inertia", unit), ("95% interval of a window", f"± {unit}")]
     figures = [
         map(number, mean_where(windows.values, counted)),
         map(number, mean_where(Z_95 * windows.std, counted)),
     ]
     if (scored := counted & ~np.isnan(windows.truth)).any():
         errors = np.where(scored, windows.values - windows.truth, np.nan)
-        headings += [("True", "s"), ("Mean error", "%"), ("In 95% interval", "%")]
+        headings += [("True", unit), ("Mean error", "%"), ("In 95% interval", "%")]
         figures += [
             map(number, mean_where(windows.truth, scored)),
             map(number, mape(errors, windows.truth)),
@@ -99,6 +100,10 @@ def _values(windows: Windows) -> Section:
     return Section("Inertia", text, (Table.of(["Element", *headings], ordered),))
 
 
+def _unit(windows: Windows) -> str:
+    return "s" if windows.channels[0].endswith(".h_s") else "MW s"
+
+
 def _views(table: pd.DataFrame, estimate: Estimate, windows: Windows) -> Iterator[View]:
     assert windows.std is not None
     assert windows.status is not None
@@ -108,7 +113,7 @@ def _views(table: pd.DataFrame, estimate: Estimate, windows: Windows) -> Iterato
         panels = [
             Panel(
                 element_label(windows.channels[at]),
-                "s",
+                _unit(windows),
                 estimate=windows.values[:, at],
                 half_width=Z_95 * windows.std[:, at],
                 truth=None if np.isnan(windows.truth[:, at]).all() else windows.truth[:, at],

@@ -24,6 +24,8 @@ _SLOW_GRID = (
 )
 # The relative errors of the two curves' own forms.
 _FAST_ERROR, _SLOW_ERROR = 0.04, 0.08
+# A change with this share in one step is too fast for its readings, or is a glitch.
+_ONE_STEP = 0.7
 _MEDIAN_S, _STILL_FALLING_S = 0.2, 4.0
 
 
@@ -88,6 +90,8 @@ def slow_rocof(frequency: Floats, onset: int, frame_rate: float) -> Figure:
     slope = np.average(solutions[:, 1], weights=weights)
     variances = (solutions[:, 1] - slope) ** 2 + noise * (inverse[:, 1] ** 2).sum(axis=1)
     variance = np.average(variances, weights=weights) + (_SLOW_ERROR * slope) ** 2
+    if np.abs(np.diff(readings)).max() > _ONE_STEP * np.ptp(readings):
+        variance += slope**2
     return Figure(float(slope), float(np.sqrt(variance)))
 
 

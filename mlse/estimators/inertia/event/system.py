@@ -167,8 +167,11 @@ def _ratings(settings: InertiaEventSettings, event: Disturbance) -> Floats:
     """(machines,): as stated, or else guessed from the powers before the onset."""
     if settings.machines:
         return np.array([machine.mva for machine in settings.machines.values()])
-    sizes = np.linalg.norm(np.nan_to_num(event.raw_powers[: event.onset]), axis=2)
-    return np.asarray(np.maximum(np.quantile(sizes, 0.75, axis=0) / _USUAL_LOADING, 1.0))
+    p, q = np.moveaxis(event.raw_powers[: event.onset], 2, 0)
+    sizes = pd.DataFrame(np.hypot(p, np.nan_to_num(q))).quantile(0.75) / _USUAL_LOADING
+    # One that shows no power is taken to be like the others.
+    sizes = sizes.where(sizes > _IDLE_PU * sizes.max())
+    return np.asarray(sizes.fillna(sizes.median()).fillna(1.0))
 
 
 def _idle(powers: Floats, onset: int) -> dict[str, Booleans]:
@@ -215,7 +218,7 @@ def _tripped(power: Floats, onset: int, frame_rate: float) -> Booleans:
 def _from_terminals(
     settings: InertiaEventSettings, event: Disturbance, signals: Floats, mva: Floats, idle: Booleans
 ) -> tuple[Inertia | None, dict[str, Booleans]]:
-    """The sum of the machines' energies, or None if too few fit; and why any machine was not fitted."""
+    """The sum of the machines' energies, or None if too few fit; and why any was not fitted."""
     bases = [(settings.frequency_hz, own or 1.0, own or 1.0, 1.0) for own in mva]
     terminals = _terminals(signals, len(mva)) / np.reshape(bases, (-1, len(TERMINAL)))
     whole, rate = np.isfinite(terminals[0]), event.frame_rate

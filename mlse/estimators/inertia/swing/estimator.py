@@ -178,8 +178,8 @@ class InertiaSwing(ChunkedEstimator):
             elif not refusal:
                 sample = Sample(now, np.log(value), chance, steady)
                 pools[at] = joined(pools[at], sample, settings.pool_s)
-                mean, *errors = pooled(pools[at], sliding.frames / sliding.hop)
-                energy[at], relative[at] = np.exp(mean), np.hypot(*errors)
+                mean, chance, steady = pooled(pools[at], sliding.frames / sliding.hop)
+                energy[at], relative[at] = np.exp(mean), np.hypot(chance, steady)
         # E is in proportion to the measured power.
         relative = np.hypot(relative, steady_ratios(window.readings[:, 1::4], window.steady))
 

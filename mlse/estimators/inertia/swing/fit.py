@@ -101,17 +101,15 @@ class _Readings(NamedTuple):
     """(machines, parameters): θ₀."""
 
     def take(self, machines: Integers) -> "_Readings":
-        z, point, noise = (each[:, machines] for each in (self.z, self.point, self.noise))
+        z, point, noise = self.z[:, machines], self.point[:, machines], self.noise[:, machines]
         return _Readings(z, point, noise, self.wiener[machines], self.prior[machines])
 
 
 def posterior(spectra: Complexes, hz: Floats, point: Floats, nominal_hz: float) -> Posterior:
-    """Fit spectra (4, machines, frequencies) around the mean readings ``point`` (4, machines, 1)."""
+    """Fit spectra (4, machines, frequencies) around the mean readings (4, machines, 1)."""
     fitted = np.flatnonzero((hz >= BAND_HZ[0]) & (hz <= BAND_HZ[1]))
-    fitted, high = (
-        fitted[: len(fitted) // BLOCK * BLOCK],
-        (hz >= _NOISE_HZ[0]) & (hz <= _NOISE_HZ[1]),
-    )
+    fitted = fitted[: len(fitted) // BLOCK * BLOCK]
+    high = (hz >= _NOISE_HZ[0]) & (hz <= _NOISE_HZ[1])
     band, z = _Band.of(hz[fitted]), np.ascontiguousarray(spectra[..., fitted])
     noise = meter_noise(spectra[..., high], hz[high])[..., None]
     prior = _prior_mean(z, band.s, point, nominal_hz)
@@ -192,7 +190,7 @@ def _step(band: _Band, readings: _Readings, unknowns: Floats) -> tuple[Floats, F
         (precision[:, :count] * departure**2).sum(axis=1),
         np.abs(change[:, ENERGY]) / np.sqrt(total),
     ]
-    return change, np.array(figures)
+    return np.asarray(change, np.float64), np.array(figures)
 
 
 def _denoised(

@@ -161,4 +161,4 @@ def _axes(angle: Floats, point: Floats) -> tuple[Floats, Floats, Floats, Floats]
 
 
 def _governor(s: Complexes) -> Complexes:
-    return 1 / (1 + _LAGS_S[:, None] * s)
+    return np.asarray(1 / (1 + _LAGS_S[:, None] * s))

@@ -79,7 +79,7 @@ def operating_refusals(signals: Floats, frame_rate: float) -> NDArray[np.str_]:
         {
             "no-power": never,
             "start-stop": idle.any(axis=1),
-            "missing": ~np.isfinite(signals).all(axis=(0, 2)),
+            "missing": np.asarray(~np.isfinite(signals).all(axis=(0, 2))),
             "no-voltage": v.min(axis=1) < _LEAST_VOLTAGE,
             "frozen": (np.ptp(signals, axis=2) == 0).any(axis=0),
             "disturbance": np.ptp(v, axis=1) > _MOST_VOLTAGE_RANGE,

@@ -87,6 +87,12 @@ def test_one_reading_a_second_in_whole_millihertz(seed):
         mlse.check_estimator(mlse.estimator("inertia-event", SIZE, frame_rate=1), published)
 
 
+def test_a_step_within_one_slow_reading_is_not_ok():
+    time = np.arange(30.0)
+    table = pd.DataFrame({"time": time, "bus.grid.f_hz": 50 - 0.3 * (time > 7) - 0.002 * time})
+    assert estimate(table).reason.tolist() == ["uncertain-rocof"]
+
+
 def test_an_hour_of_slow_wandering_holds_no_event():
     wander = lfilter([2e-3], [1, -0.99], np.random.default_rng(0).standard_normal(3600))
     table = pd.DataFrame({"time": np.arange(3600.0), "bus.grid.f_hz": (50 + wander).round(3)})
