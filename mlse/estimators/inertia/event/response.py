@@ -61,6 +61,19 @@ def initial_rocof(frequency: Floats, onset: int, frame_rate: float, delay_s: flo
     return Figure(slope, float(np.linalg.norm([std, cubic - slope, _FAST_ERROR * slope])))
 
 
+def spread_of_places(frequencies: Floats, onset: int, frame_rate: float) -> float:
+    """How far the places' (frames, channels) first slopes scatter, as a share of their mean.
+
+    The centre of inertia may be like any one of them, so this is at least half of the way to the
+    furthest, and their number does not narrow it.
+    """
+    frames = np.arange(2, round(_ROCOF_S[1] * frame_rate) + 1)
+    falls = frequencies[onset + frames] - np.median(frequencies[:onset], axis=0)
+    slopes = np.linalg.lstsq(np.column_stack([frames, frames**2]), falls, rcond=None)[0][0]
+    furthest = np.abs(slopes - slopes.mean()).max()
+    return float(max(slopes.std(), furthest / 2) / max(abs(slopes.mean()), 1e-12))
+
+
 def slow_rocof(frequency: Floats, onset: int, frame_rate: float) -> Figure:
     """The RoCoF at the onset from a reading every second or so, which may have gaps.
 

@@ -26,6 +26,7 @@ from mlse.estimators.inertia.event.response import (
     initial_rocof,
     nadir,
     slow_rocof,
+    spread_of_places,
     trend_behind_swing,
 )
 from mlse.estimators.inertia.event.screening import screen
@@ -119,8 +120,12 @@ def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inerti
     is_frequency = np.array([name.endswith(".f_hz") for name in event.channels])
     astray = out_of_step(signals, is_frequency, onset, rate) if is_fast else {}
     good = is_frequency & np.isfinite(signals).any(axis=0) & ~np.any([*astray.values()], axis=0)
-    frequency = _mean_frequency(whole.cells, signals, good, running * bool(settings.machines))
+    weights, by_rating = _weights(good, running * bool(settings.machines))
+    frequency = _mean_frequency(whole.cells, signals, weights)
     rocof = _rocof(settings, frequency, onset, rate) if good.any() else Figure()
+    if is_fast and not by_rating and good.any():
+        spread = rocof.value * spread_of_places(signals[:, good], onset, rate)
+        rocof = Figure(rocof.value, float(np.hypot(rocof.std, spread)))
     if result is None:
         faults |= astray
         result = _from_rocof(settings, event, signals, frequency, rocof)
@@ -271,15 +276,21 @@ def _is_usable(fit: Fit) -> bool:
     return sharp and 1 / _MOST_MACHINE_H_S < fit.value < 1 / _PLAUSIBLE_H_S[0]
 
 
-def _mean_frequency(cells: Floats, signals: Floats, good: Booleans, mva: Floats) -> Floats:
-    """The frequency near the centre of inertia, from the screened signals and the later cells.
+def _weights(good: Booleans, mva: Floats) -> tuple[Floats, bool]:
+    """Each channel's weight in the mean frequency, and whether it is by rating.
 
-    It is the machines' mean by rating if all are read, and otherwise the plain mean of all.
+    That takes every running machine's frequency. Otherwise all good channels count alike.
     """
-    weights, own = good.astype(np.float64), np.arange(len(mva)) * len(TERMINAL)
-    if mva.any() and good[own[mva > 0]].all():
-        weights[:] = 0.0
-        weights[own] = mva
+    own = np.arange(len(mva)) * len(TERMINAL)
+    if not (mva.any() and good[own[mva > 0]].all()):
+        return good.astype(np.float64), False
+    weights = np.zeros(len(good))
+    weights[own] = mva
+    return weights, True
+
+
+def _mean_frequency(cells: Floats, signals: Floats, weights: Floats) -> Floats:
+    """The frequency near the centre of inertia, from the screened signals and the later cells."""
     readings = np.vstack([signals, cells[len(signals) :]])
     totals = np.isfinite(readings) @ weights
     return np.asarray(np.nan_to_num(readings) @ weights / np.where(totals > 0, totals, np.nan))

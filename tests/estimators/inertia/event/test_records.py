@@ -109,6 +109,14 @@ def test_the_loads_relief_comes_from_a_setting_or_the_voltages(table, more):
     assert_right(result, ENERGY, true_energy(table), 0.05)
 
 
+def test_places_that_disagree_on_the_rocof_widen_its_bars():
+    time = np.arange(240) / 30
+    places = {f"bus.{k}.f_hz": 50 - 0.1 * k * np.maximum(time - 3.01, 0) for k in (4, 6)}
+    result = estimate(pd.DataFrame({"time": time, **places}))
+    assert result.values[ROCOF][0] == pytest.approx(-0.5, rel=0.01)
+    assert result.std[ROCOF][0] == pytest.approx(0.1, rel=0.05)
+
+
 def test_a_stated_delay_of_the_frequency_is_undone(table):
     decay, late = 0.1 / (0.1 + 1 / 50), table.copy()
     for name in table.filter(like="f_hz"):
