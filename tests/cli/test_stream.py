@@ -19,6 +19,7 @@ from mlse.formats.c37118.configuration import Phasor, Pmu
 from mlse.formats.c37118.framing import Command
 from tests.api.scans import PHASORS, SCADA, scan_table
 from tests.estimators.inertia.example import example as inertia_net
+from tests.estimators.inertia.swing.example import example as inertia_swing
 from tests.estimators.topology.test_estimator import example as topology_example
 from tests.formats.c37118.sources import (
     all_frames,
@@ -107,7 +108,7 @@ def test_model_ukf_takes_its_rate_from_the_stream(command_line, small_dataset, f
     assert_same(found, mlse.estimator("model-ukf", settings).estimate(fault[:40]))
 
 
-@pytest.mark.parametrize("example", [inertia_net, topology_example])
+@pytest.mark.parametrize("example", [inertia_net, inertia_swing, topology_example])
 def test_windows_and_labels_are_written_as_in_a_batch(command_line, example, request, monkeypatch):
     estimator, table = example(request)
     monkeypatch.setattr("mlse.api.models.open_estimator", lambda *_, **__: estimator)

@@ -28,7 +28,9 @@ def imbalance(
     if settings.load_mw is not None:
         first, last = (onset + int(np.ceil(seconds * frame_rate)) for seconds in _SPAN_S)
         cells = pd.DataFrame(voltages)
-        change = (cells[first : max(last, first + 1)].median() / cells[:onset].median() - 1).mean()
+        change = (
+            cells[first : max(last, first + 1)].quantile() / cells[:onset].quantile() - 1
+        ).mean()
         relief = -settings.load_exponent * settings.load_mw * float(change)
     stated, known = settings.size_relative_std, bool(np.isfinite(relief))
     value = size_mw - relief if known else size_mw

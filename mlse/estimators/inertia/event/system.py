@@ -130,7 +130,7 @@ def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inerti
         faults |= astray
         result = _from_rocof(settings, event, signals, frequency, rocof)
     if np.isfinite(rocof.value) and result.status != Status.FAILED:
-        tripped_mw = pd.DataFrame(powers[:onset, lost, 0] * mva[lost]).median().sum()
+        tripped_mw = pd.DataFrame(powers[:onset, lost, 0] * mva[lost]).quantile().sum()
         size = event.size_mw or tripped_mw
         size_error = 0.0 if size else UNKNOWN_RELIEF
         lowest, depth = nadir(frequency, onset, rate)
@@ -176,7 +176,7 @@ def _ratings(settings: InertiaEventSettings, event: Disturbance) -> Floats:
     sizes = pd.DataFrame(np.hypot(p, np.nan_to_num(q))).quantile(0.75) / _USUAL_LOADING
     # One that shows no power is taken to be like the others.
     sizes = sizes.where(sizes > _IDLE_PU * sizes.max())
-    return np.asarray(sizes.fillna(sizes.median()).fillna(1.0))
+    return np.asarray(sizes.fillna(sizes.quantile()).fillna(1.0))
 
 
 def _idle(powers: Floats, onset: int) -> dict[str, Booleans]:
@@ -193,7 +193,7 @@ def _idle(powers: Floats, onset: int) -> dict[str, Booleans]:
 def _taken_up(power_mw: Floats, onset: int, frame_rate: float) -> float:
     """How much more the machines (frames, machines) give in the second after the onset."""
     cells = pd.DataFrame(power_mw)
-    return float((cells[onset : onset + round(frame_rate)].mean() - cells[:onset].median()).sum())
+    return float((cells[onset : onset + round(frame_rate)].mean() - cells[:onset].quantile()).sum())
 
 
 def _screened(event: Disturbance, used: Booleans) -> tuple[Floats, dict[str, Booleans]]:

@@ -51,7 +51,7 @@ def ambient_table(
 
 def example(_):
     """Two short windows, with a spike, lost frames, and a machine that stops."""
-    table = ambient_table(rate=10, duration_s=41)
+    table = ambient_table(rate=10, duration_s=41, noise=1e-4)
     table.loc[50, "gen.a.f_hz"] += 1.0
     table.loc[350:, ["gen.c.p_mw", "gen.c.q_mvar"]] = 0.0
     ratings = {name: {"mva": mva} for name, mva in MVA.items()}
