@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _SAME_TIME = 0.25
 """Times closer than this share of the shortest step are one, so that a file may round them."""
-_BY_WINDOW = ("h_s", "energy_mws")
+_BY_WINDOW = ("h_s", "energy_mws", "unmetered_mws")
 _UNLISTED = ("area", "system")
 """Elements that no measurement names, so that a table cannot show them to be unknown."""
 _QUANTITY = "|".join(sorted({"status"}.union(*QUANTITIES.values())))

@@ -32,6 +32,7 @@ from mlse.estimators.inertia.swing.terminal import (
     PRIOR_STD,
     RATING,
     RESISTANCE,
+    ROTOR_CIRCUITS,
     Complexes,
     Terminal,
 )
@@ -45,7 +46,7 @@ _LEFT_OUT = (0.01, 0.03)
 # Chance alone raises a band's residual power by up to this factor.
 _BY_CHANCE = 1.3
 # These have Student's t for a prior: a converter's damping, say, is far beyond any machine's.
-_HEAVY_TAILED = [RESISTANCE, DELAY, DAMPING]
+_HEAVY_TAILED = [*ROTOR_CIRCUITS, RESISTANCE, DELAY, DAMPING]
 _FEWEST_STEPS, _STEPS = 4, 20
 _LONGEST_STEP, _STEP_DAMPING, _SETTLED = 0.7, 2.0, 0.1
 
@@ -100,17 +101,15 @@ class _Readings(NamedTuple):
     """(machines, parameters): θ₀."""
 
     def take(self, machines: Integers) -> "_Readings":
-        z, point, noise = (each[:, machines] for each in (self.z, self.point, self.noise))
+        z, point, noise = self.z[:, machines], self.point[:, machines], self.noise[:, machines]
         return _Readings(z, point, noise, self.wiener[machines], self.prior[machines])
 
 
 def posterior(spectra: Complexes, hz: Floats, point: Floats, nominal_hz: float) -> Posterior:
-    """Fit spectra (4, machines, frequencies) around the mean readings ``point`` (4, machines, 1)."""
+    """Fit spectra (4, machines, frequencies) around the mean readings (4, machines, 1)."""
     fitted = np.flatnonzero((hz >= BAND_HZ[0]) & (hz <= BAND_HZ[1]))
-    fitted, high = (
-        fitted[: len(fitted) // BLOCK * BLOCK],
-        (hz >= _NOISE_HZ[0]) & (hz <= _NOISE_HZ[1]),
-    )
+    fitted = fitted[: len(fitted) // BLOCK * BLOCK]
+    high = (hz >= _NOISE_HZ[0]) & (hz <= _NOISE_HZ[1])
     band, z = _Band.of(hz[fitted]), np.ascontiguousarray(spectra[..., fitted])
     noise = meter_noise(spectra[..., high], hz[high])[..., None]
     prior = _prior_mean(z, band.s, point, nominal_hz)
@@ -191,7 +190,7 @@ def _step(band: _Band, readings: _Readings, unknowns: Floats) -> tuple[Floats, F
         (precision[:, :count] * departure**2).sum(axis=1),
         np.abs(change[:, ENERGY]) / np.sqrt(total),
     ]
-    return change, np.array(figures)
+    return np.asarray(change, np.float64), np.array(figures)
 
 
 def _denoised(

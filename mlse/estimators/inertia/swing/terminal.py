@@ -53,7 +53,7 @@ PRIOR_MEAN, PRIOR_STD = np.transpose(list(_PRIOR.values()))
 ENERGY, RATING, _SATURATION, RESISTANCE, DELAY, DAMPING = map(
     list(_PRIOR).index, ("ln 2E/f0", "ln S", "k", "ra", "τ", "damping")
 )
-LOGARITHMS = slice(0, 7)
+LOGARITHMS, ROTOR_CIRCUITS = slice(0, 7), (3, 4)
 
 
 class Terminal(NamedTuple):
@@ -161,4 +161,4 @@ def _axes(angle: Floats, point: Floats) -> tuple[Floats, Floats, Floats, Floats]
 
 
 def _governor(s: Complexes) -> Complexes:
-    return 1 / (1 + _LAGS_S[:, None] * s)
+    return np.asarray(1 / (1 + _LAGS_S[:, None] * s))
