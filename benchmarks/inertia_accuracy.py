@@ -1,10 +1,11 @@
-"""Score inertia-net on held-out nonlinear runs, and write OUT/inertia_accuracy.md."""
+"""Score inertia-net and inertia-swing on held-out nonlinear runs. Writes OUT/inertia_accuracy.md."""
 
 import argparse
 import multiprocessing
 import sys
 import time
 import tracemalloc
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -14,85 +15,140 @@ import numpy as np
 import pandas as pd
 
 import mlse
+from benchmarks import inertia_elsewhere
 from benchmarks.datasets import simulated
 from benchmarks.markdown import table
 from benchmarks.speed.peak_memory import peak_bytes
 from benchmarks.targets import Target
-from mlse.core.channels import TIME, TRUE
+from mlse.core.channels import TIME
+from mlse.core.results import Status
+from mlse.evaluation.inertia.scoring import LEVELS, Windows
+from mlse.evaluation.scoring import without_truth
 from mlse.formats.dataset import Dataset, open_dataset
 from mlse.formats.outputs import atomic_file
 from mlse.metrics.intervals import Z_95
 
-KINDS = ("system", "area", "gen")
-COVERAGE, TRAINING_GB, SPEED = Target(90, 99), Target(most=6), Target(least=1000)
-CHANNELS = {"auto": "f, P, Q, V", "frequency": "frequency only"}
-SPLITS = {
-    "test": "low noise",
-    "test-noisy": "high noise",
-    "test-dispatch": "unseen dispatch and droop, low noise",
-    "test-dispatch-noisy": "unseen dispatch and droop, high noise",
-}
+COVERAGE, TRAINING_GB, SPEED = Target(92, 98), Target(most=6), Target(least=1000)
+SIGMAS, NONE = Target(most=4), (np.inf,) * 3
+RENEWABLES = "ieee39-renewables"
 GOALS = {
-    ("ieee39", "auto"): {
-        "test": (0.7, 1, 1.5),
-        "test-noisy": (2, 3, 4.5),
-        "test-dispatch": (1.5, 2, 2.5),
+    RENEWABLES: {
+        "test-machines": (2, 3, 3.5),
+        "test-machines-half": (5, 7, np.inf),
+        "test-hidden": (5, np.inf, np.inf),
     },
-    ("ieee39", "frequency"): {"test": (2, 3, 5), "test-noisy": (4, 5.5, 9)},
-    ("ieee118", "auto"): {"test": (1.4, 2.8, 5)},
+    "ieee14-inertia": {},
+    "ieee39-inertia": {},
+    "ieee118-inertia": {},
 }
-"""For each model and split, the most mean absolute percentage error of each of KINDS."""
+"""By recipe and split, the most mean absolute percentage error of the system, areas and machines."""
+SWING_GOAL = (np.inf, np.inf, 4.5)
+ELSEWHERE_RUNS = {"tops": 16, "stock": 24, "stock-inertia": 12}
+HEADINGS = {
+    "Accuracy": (
+        *("Recipe", "Split", "Method", "Runs", "Error, %", "Training mean, %", "Known units, %"),
+        *("Coverage, %", "`ok` / `degraded`"),
+    ),
+    "Other simulators": ("Runs of", "Method", "Runs", "Error, %", "`ok`", "Most σ off, if `ok`"),
+    "Cost": (
+        *("Recipe", "Training runs", "Training, CPU s", "Training, GB"),
+        *("Recording, h", "Times real time", "MB for a tenth / for all"),
+    ),
+}
 
 
 class Cost(NamedTuple):
     cpu_s: float
-    peak_bytes: int
+    peak_bytes: float
 
 
-def train(dataset: Path, inputs: str, path: Path) -> Cost:
-    mlse.save(mlse.train("inertia-net", dataset, settings={"inputs": inputs}), path)
+def train(dataset: Path, path: Path) -> Cost:
+    mlse.save(mlse.train("inertia-net", dataset), path)
     return Cost(time.process_time(), peak_bytes())
 
 
-def train_apart(dataset: Path, inputs: str, path: Path) -> Cost:
+def train_apart(dataset: Path, path: Path) -> Cost:
     """In a fresh process, whose time and memory are the training's alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(train, dataset, inputs, path).result()
+        return pool.submit(train, dataset, path).result()
 
 
-def scores(model: Any, dataset: Dataset, split: str, goals: Sequence[float] | None) -> list[str]:
-    """Every window counts, whatever its status."""
-    names = [name for name in model.record.outputs if name.endswith(".h_s")]
-    values, std, truth, statuses = [], [], [], []
-    scenarios = dataset.scenarios(split)
-    for scenario in scenarios:
-        recording = scenario.read()
-        result = model.estimate(recording.drop(columns=recording.filter(like=TRUE).columns))
-        values += result.values[names].to_numpy().tolist()
-        std += result.std[names].to_numpy().tolist()
-        truth += [recording.loc[0, [name + TRUE for name in names]].tolist()] * len(result)
-        statuses += result.status.tolist()
+def estimated(estimator: Any, tables: Iterable[pd.DataFrame]) -> list[Windows]:
+    return [Windows.of(each, estimator.estimate(without_truth(each))) for each in tables]
 
-    def by_kind(cells: np.ndarray) -> list[float]:
-        return [100 * cells[:, np.char.startswith(names, kind)].mean() for kind in KINDS]
 
-    errors = np.abs(np.subtract(values, truth))
-    usual = np.abs(np.subtract([model.training_means[name] for name in names], truth))
+def by_level(parts: Sequence[Windows], figure: Any) -> list[float]:
+    """The mean in per cent of a figure of the errors, truths and standard deviations, for each
+    level. It is over the running elements that have an estimate, whatever the status."""
+    cells = defaultdict(list)
+    for part in parts:
+        errors, truth = part.values - part.truth, np.where(part.truth > 0, part.truth, np.nan)
+        figures = figure(np.abs(errors), truth, part.std)
+        for level in LEVELS:
+            cells[level] += figures[part.at(level) & np.isfinite(errors + truth)].tolist()
+    return [100 * np.mean(cells[level]) if cells[level] else np.nan for level in LEVELS]
+
+
+def mape(parts: Sequence[Windows]) -> list[float]:
+    return by_level(parts, lambda errors, truth, _: errors / truth)
+
+
+def scores(model: Any, parts: Sequence[Windows], card: Any, goals: Sequence[float]) -> list[str]:
+    areas = {name: entry["area"] for name, entry in card["machines"].items()}
+    statuses = np.concatenate([part.status for part in parts])
+    covered = by_level(parts, lambda errors, _, std: errors <= Z_95 * std)
     return [
-        str(len(scenarios)),
-        _judged(by_kind(errors / truth), [Target(most=goal) for goal in goals or ()], ".2f"),
-        " / ".join(f"{goal:g}" for goal in goals) if goals else "none",
-        _judged(by_kind(usual / truth), [], ".0f"),
-        _judged(by_kind(errors <= Z_95 * np.array(std)), [COVERAGE] * len(KINDS), ".0f"),
-        f"{statuses.count('ok')} of {len(statuses)}",
+        str(len(parts)),
+        _judged(mape(parts), [Target(most=goal) for goal in goals], ".1f"),
+        _judged(mape([part.with_constants(model.training_means) for part in parts]), [], ".0f"),
+        _judged(mape([part.known_units(areas) for part in parts])[:2], [], ".1f"),
+        _judged(covered, [COVERAGE] * len(LEVELS), ".0f"),
+        " / ".join(str((statuses == status).sum()) for status in (Status.OK, Status.DEGRADED)),
     ]
+
+
+def accuracy(name: str, model: Any, dataset: Dataset) -> Iterator[list[str]]:
+    for split in dataset.test_splits:
+        tables = [scenario.read() for scenario in dataset.scenarios(split)]
+        goals = GOALS[name].get(split, NONE)
+        found = scores(model, estimated(model, tables), dataset.card, goals)
+        yield [name, split, model.method, *found]
+        if name == RENEWABLES and split in ("test-machines", "test-hidden"):
+            found = scores(model, estimated(_swing(), tables), dataset.card, SWING_GOAL)
+            yield [name, split, "inertia-swing", *found]
+
+
+def elsewhere(model: Any) -> Iterator[list[str]]:
+    for source, label in inertia_elsewhere.SOURCES.items():
+        tables = list(inertia_elsewhere.tables(source, ELSEWHERE_RUNS[source]))
+        for estimator in (model, _swing()):
+            results = [estimator.estimate(without_truth(each)) for each in tables]
+            parts = list(map(Windows.of, tables, results))
+            trusted = list(map(_trusted, parts, results))
+            z = [(np.abs(p.values - p.truth) / p.std)[ok] for p, ok in zip(parts, trusted, strict=True)]
+            count = sum(map(np.count_nonzero if estimator is not model else np.any, trusted))
+            yield [
+                *(label, estimator.method, str(len(parts)), _judged(mape(parts), [], ".1f")),
+                f"{count} {'windows' if estimator is model else 'machines'}",
+                _judged([np.concatenate(z).max()], [SIGMAS], ".1f") if count else "–",
+            ]
+
+
+def _trusted(part: Windows, result: Any) -> np.ndarray:
+    """The cells that are ``ok``: by their machine's own status, if the method gives one."""
+    rows = result.to_table()
+    statuses = [rows.get(c.rpartition(".")[0] + ".status", rows["status"]) for c in part.channels]
+    return np.column_stack(statuses) == "ok"
+
+
+def _swing() -> Any:
+    return mlse.estimator("inertia-swing", frequency_hz=60)
 
 
 def long_recording(model: Any, dataset: Dataset, hours: float) -> list[str]:
     """One test run, repeated: its speed, and the memory that a tenth of it and all of it take."""
-    run = dataset.scenarios("test")[0].read()
-    piece = pd.concat([run] * 10, ignore_index=True)
-    rate = model.record.frame_rate
+    rate, run = model.record.frame_rate, dataset.scenarios("test")[0].read()
+    piece = pd.concat([without_truth(run)] * 10, ignore_index=True)
     count = max(round(hours * 3600 * rate / len(piece)), 10)
 
     def pieces(count: int) -> Iterator[pd.DataFrame]:
@@ -115,71 +171,63 @@ def long_recording(model: Any, dataset: Dataset, hours: float) -> list[str]:
     ]
 
 
-def measure(datasets: Iterable[tuple[str, Dataset]], models: Path, hours: float) -> Iterator[str]:
-    """The report, again after each model."""
-    accuracy, costs = [], []
-    models.mkdir(parents=True, exist_ok=True)
-    for grid, dataset, inputs in ((g, d, i) for g, d in datasets for own, i in GOALS if own == g):
-        goals = GOALS[grid, inputs]
-        path, subject = models / f"{grid}-{inputs}.mlse", [f"IEEE {grid[4:]}", CHANNELS[inputs]]
-        cost = train_apart(dataset.path, inputs, path)
-        model = mlse.load(path)
-        accuracy += [
-            [*subject, label, *scores(model, dataset, split, goals.get(split))]
-            for split, label in SPLITS.items()
-            if split in dataset.test_splits
-        ]
-        memory = _judged([cost.peak_bytes / 1e9], [TRAINING_GB], ".1f")
-        runs, using = len(dataset.scenarios("train")), long_recording(model, dataset, hours)
-        costs.append([*subject, str(runs), f"{cost.cpu_s:.0f}", memory, *using])
-        yield as_markdown(accuracy, costs)
+def measure(name: str, given: argparse.Namespace) -> Iterator[tuple[str, list[str]]]:
+    """A recipe's rows, each with its table's title."""
+    if given.run:
+        dataset, path = open_dataset(given.run / "dataset"), given.run / "model.mlse"
+    else:
+        dataset, path = simulated(name, {}, given.out, given.jobs), given.out / f"models/{name}.mlse"
+    cost = Cost(np.nan, np.nan)
+    if not (given.run and path.exists()):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        cost = train_apart(dataset.path, path)
+    model = mlse.load(path)
+    yield from (("Accuracy", row) for row in accuracy(name, model, dataset))
+    if name == RENEWABLES:
+        yield from (("Other simulators", row) for row in elsewhere(model))
+    training = _judged([cost.cpu_s], [], ".0f"), _judged([cost.peak_bytes / 1e9], [TRAINING_GB], ".1f")
+    runs = str(len(dataset.scenarios("train")))
+    yield "Cost", [name, runs, *training, *long_recording(model, dataset, given.hours)]
 
 
-def as_markdown(accuracy: list[list[str]], costs: list[list[str]]) -> str:
-    scored = ("Runs", "Error, %", "Target", "Training mean, %", "Coverage, %", "Windows `ok`")
-    training = ("Training runs", "Training, CPU s", "Training, GB")
-    using = ("Recording, h", "Times real time", "MB for a tenth / for all")
-    parts = (
+def as_markdown(rows: dict[str, list[list[str]]]) -> str:
+    parts = [
         "# Inertia from ambient data",
-        "Mean absolute percentage error on 60 s windows, for system / area / machine. "
-        f"The target for the coverage of the 95% intervals is {COVERAGE.text()}%.",
-        table(("Grid", "Channels", "Test", *scored), accuracy),
-        "## Cost",
-        f"On one core. The targets are {TRAINING_GB.text()} GB for training and {SPEED.text()} "
-        "times real time. The recording comes in pieces from memory.",
-        table(("Grid", "Channels", *training, *using), costs),
-    )
+        "Mean absolute percentage error of the energy from 60 s windows, for system / area / "
+        f"running machine. The targets are {COVERAGE.text()}% for the coverage of the 95% "
+        f"intervals, {TRAINING_GB.text()} GB for training, and {SPEED.text()} times real time on "
+        "one core. The recording comes in pieces from memory.",
+    ]
+    for title, own in rows.items():
+        parts += [f"## {title}", table(HEADINGS[title], own)]
     return "\n\n".join(parts) + "\n"
 
 
 def _judged(figures: Sequence[float], targets: Sequence[Target], form: str) -> str:
-    met = all(map(Target.met_by, targets, figures))
-    return " / ".join(format(figure, form) for figure in figures) + ("" if met else " (missed)")
+    missed = any(np.isfinite(f) and not t.met_by(f) for t, f in zip(targets, figures, strict=False))
+    text = " / ".join(format(figure, form) if np.isfinite(figure) else "–" for figure in figures)
+    return text + " (missed)" * missed
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """A missed target is only reported."""
     parser = argparse.ArgumentParser("python -m benchmarks.inertia_accuracy", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"))
-    parser.add_argument("--models", type=Path, help="where to keep them (default: OUT/models)")
-    grids = list(dict.fromkeys(grid for grid, _ in GOALS))
-    parser.add_argument("--only", choices=grids)
-    for grid in grids:
-        parser.add_argument(f"--{grid}", type=Path, help=f"a ready-made {grid}-inertia dataset")
-    parser.add_argument("--hours", type=float, default=24.0, help="of the long recording")
+    parser.add_argument("--only", choices=list(GOALS))
+    parser.add_argument("--run", type=Path, help="the folder of `mlse run` of that one recipe")
+    parser.add_argument("--hours", type=float, default=2.0, help="of the long recording")
     parser.add_argument("--jobs", type=int, default=2, help="for simulating")
     given = parser.parse_args(arguments)
+    if given.run and not given.only:
+        parser.error("--run needs --only")
 
-    def dataset(grid: str) -> tuple[str, Dataset]:
-        if folder := getattr(given, grid):
-            return grid, open_dataset(folder)
-        return grid, simulated(f"{grid}-inertia", {}, given.out, given.jobs)
-
-    datasets = map(dataset, [given.only] if given.only else grids)
-    for text in measure(datasets, given.models or given.out / "models", given.hours):
-        with atomic_file(given.out / "inertia_accuracy.md") as temporary:
-            temporary.write_text(text, "utf-8")
-    print(text)
+    rows = defaultdict(list)
+    for name in [given.only] if given.only else GOALS:
+        for title, row in measure(name, given):
+            rows[title].append(row)
+            with atomic_file(given.out / "inertia_accuracy.md") as temporary:
+                temporary.write_text(as_markdown(rows), "utf-8")
+    print(as_markdown(rows))
     return 0
 
 

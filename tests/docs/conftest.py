@@ -38,7 +38,8 @@ _SMALLER_RECIPES = {
         | {"train.groups.no-load": 0, "test-field": 0}
     )
     | {"splits.train.duration_s": 7, "splits.validation.duration_s": 5},
-    "ieee14-inertia": _counts({"train": 80, "validation": 30, "test": 1}),
+    "ieee14-inertia": _counts({"train": 80, "validation": 30, "test": 1})
+    | {f"splits.{split}.groups.nominal.points": 1 for split in ("train", "validation")},
     "ieee39-trips": _counts({"validation": 0, "test-trips": 1, "test-trips-noisy": 0}),
     "ieee14-scans": {"scans": 10},
     "case33bw-few-meters": {"scans": 4, "splits.train.scans": 20, "splits.validation.scans": 20}
@@ -52,7 +53,7 @@ _SMALLER_RECIPES = {
 }
 _SHORTER_TRAINING = {
     "generators": {"iterations": 3, "training_points": 200, "inducing_points": 16},
-    "inertia": {"members": 2, "epochs": 5},
+    "inertia": {"members": 2, "epochs": 5, "swing": False},
 }
 
 

@@ -126,7 +126,7 @@ def true_channels(table: pd.DataFrame) -> tuple[str, ...]:
 
 
 def true_inertia(table: pd.DataFrame, channels: Iterable[str]) -> Floats:
-    """The truths, (frames, channels). An H is empty unless it is above 0, which an energy may be."""
+    """The truths, (frames, channels). An energy may be 0, but an H of 0 is empty."""
     names = tuple(channel + TRUE for channel in channels)
     truth, energies = columns(table, names), [name.endswith(ENERGY + TRUE) for name in names]
     return np.where((truth > 0) | ((truth == 0) & np.array(energies, np.bool_)), truth, np.nan)

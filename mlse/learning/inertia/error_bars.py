@@ -29,7 +29,7 @@ _HEADROOM = 1.3
 def variance_factors(
     mean: Floats, std: Floats, truth: Floats, weights: Floats, kinds: list[str]
 ) -> Floats:
-    """The factors (2, inertias) of ``variances``, from held-out log H and true H (windows, targets).
+    """The factors (2, inertias) of ``variances``, from held-out log H and H (windows, targets).
 
         variance = k² [(1 − ρ) independent + ρ correlated]
 

@@ -308,9 +308,9 @@ def _ledger(
     ledger = Ledger(sampler.inertias, sampler.energies, aggregates(sampler.inertias, truth, card))
     if (varies := ledger.varies(truth, energies)) and not ledger.is_complete:
         raise DatasetError(
-            f"{dataset.path}: some units are off, and their energies cannot be added up. Give every "
-            "machine's mva and area under [machines.<id>] in dataset.toml, and system.all.h_s.true "
-            "as the mean by rating of those that run."
+            f"{dataset.path}: some units are off, and their energies cannot be added up. Give "
+            "every machine's mva and area under [machines.<id>] in dataset.toml, and "
+            "system.all.h_s.true as the mean by rating of those that run."
         )
     return ledger, varies
 

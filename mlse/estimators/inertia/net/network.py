@@ -9,9 +9,9 @@ One network serves all targets. For target i with its own features xᵢ, the sha
     meanᵢ = 0.2 cᵢ + (1 − sigmoid 2wᵢ) 1.1 sigmoid(2 + 2 tᵢ) guessᵢ + (sigmoid 2wᵢ) swingᵢ
 
 in standardised log H, where the guess is the swing pair's. Without a swing fit, its weight is 0.
-Where units may stop, the head also has the terms of ``totals``. The members are pooled as a mixture:
-its variance is the mean of their variances plus the variance of their means. Bagging is after
-Schmitt (2018, chapter 2).
+Where units may stop, the head also has the terms of ``totals``. The members are pooled as a
+mixture: its variance is the mean of their variances plus the variance of their means. Bagging is
+after Schmitt (2018, chapter 2).
 """
 
 from itertools import compress
