@@ -12,9 +12,11 @@ from mlse.core.settings import Settings
 
 
 class Rating(Settings):
-    """The rating in one ``[machines.<id>]``. Other keys are ignored, unless they are misspelt."""
+    """What is read of a ``[machines.<id>]``. Other keys are ignored, unless they are misspelt."""
 
     mva: PositiveFloat
+    delay_s: float = Field(default=0.0, ge=0.0, le=0.5)
+    """How long before their stamps the terminal's measurements were taken."""
 
     @model_validator(mode="before")
     @classmethod
@@ -25,6 +27,13 @@ class Rating(Settings):
             if key not in (known := MachineEntry.model_fields):
                 raise ValueError(f"unknown key '{key}'. {suggestion(str(key), known)}")
         return {key: value for key, value in given.items() if key in cls.model_fields}
+
+
+def settings_from_card(card: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain settings from a ``dataset.toml``."""
+    machines = card.get("machines", {}).items()
+    ratings = {name: {"mva": entry["mva"]} for name, entry in machines if "mva" in entry}
+    return {"machines": ratings} | {k: card[k] for k in ("frequency_hz", "frame_rate") if k in card}
 
 
 class RatedSettings(Settings):
