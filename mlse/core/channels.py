@@ -24,16 +24,34 @@ GEN_DERIVED = ("load_angle_deg", "ifd_pu")
 BUS_FORECAST = ("vm_next_pu", "va_next_deg")
 BRANCH_STATES = ("closed", "tap", "ratio_pu", "shift_deg")
 
+PHASES = ("a", "b", "c", "n")
+"""OpenDSS's nodes 1 to 4. A quantity's phase goes before its unit."""
+PHASE_PAIRS = ("ab", "bc", "ca", "an", "bn", "cn")
+"""Of a voltage between two nodes. The first three are in per unit of the line-to-line base."""
+_BUS = ("vm_pu", "va_deg", "p_mw", "q_mvar")
+_BRANCH = tuple(
+    quantity.format(end)
+    for end in ("from", "to")
+    for quantity in ("p_{}_mw", "q_{}_mvar", "im_{}_pu", "ia_{}_deg")
+)
+
+
+def with_phase(quantity: str, phase: str) -> str:
+    """A quantity on one phase or pair: ``p_from_mw`` on ``a`` is ``p_from_a_mw``."""
+    stem, _, unit = quantity.rpartition("_")
+    return f"{stem}_{phase}_{unit}"
+
+
+PHASED: dict[str, dict[str, tuple[str, str]]] = {
+    "bus": {with_phase(q, phase): (q, phase) for q in _BUS for phase in PHASES}
+    | {with_phase("vm_pu", pair): ("vm_pu", pair) for pair in PHASE_PAIRS},
+    "branch": {with_phase(q, phase): (q, phase) for q in _BRANCH for phase in PHASES},
+}
+"""By element, each quantity that has a phase, as the plain quantity and the phase or pair."""
+
 QUANTITIES: dict[str, tuple[str, ...]] = {
-    "bus": ("vm_pu", "va_deg", "p_mw", "q_mvar", "f_hz", *BUS_FORECAST),
-    "branch": (
-        *(
-            quantity.format(end)
-            for end in ("from", "to")
-            for quantity in ("p_{}_mw", "q_{}_mvar", "im_{}_pu", "ia_{}_deg")
-        ),
-        *BRANCH_STATES,
-    ),
+    "bus": (*_BUS, "f_hz", *BUS_FORECAST, *PHASED["bus"]),
+    "branch": (*_BRANCH, *BRANCH_STATES, *PHASED["branch"]),
     "switch": ("closed",),
     "shunt": ("step",),
     "covariate": ("value",),
