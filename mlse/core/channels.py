@@ -28,6 +28,9 @@ PHASES = ("a", "b", "c", "n")
 """OpenDSS's nodes 1 to 4. A quantity's phase goes before its unit."""
 PHASE_PAIRS = ("ab", "bc", "ca", "an", "bn", "cn")
 """Of a voltage between two nodes. The first three are in per unit of the line-to-line base."""
+UNBALANCE, OUTSIDE = "unbalance_pct", "outside_pct"
+"""A bus's negative sequence over its positive, and a phase's chance of being outside its limits."""
+_QUALITY = (UNBALANCE, *(f"outside_{phase}_pct" for phase in PHASES))
 _BUS = ("vm_pu", "va_deg", "p_mw", "q_mvar")
 _BRANCH = tuple(
     quantity.format(end)
@@ -50,7 +53,7 @@ PHASED: dict[str, dict[str, tuple[str, str]]] = {
 """By element, each quantity that has a phase, as the plain quantity and the phase or pair."""
 
 QUANTITIES: dict[str, tuple[str, ...]] = {
-    "bus": (*_BUS, "f_hz", *BUS_FORECAST, *PHASED["bus"]),
+    "bus": (*_BUS, "f_hz", *BUS_FORECAST, *PHASED["bus"], *_QUALITY),
     "branch": (*_BRANCH, *BRANCH_STATES, *PHASED["branch"]),
     "switch": ("closed",),
     "shunt": ("step",),

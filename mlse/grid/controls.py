@@ -8,6 +8,8 @@ import numpy as np
 from mlse.core.arrays import Booleans, Complexes, Floats, Integers
 
 BOTH_ENDS = 2
+Changes = tuple[tuple[str, float], ...]
+"""A state as a key: sorted, and with nothing that is known from the case already."""
 
 
 def _none(dtype: type, *shape: int) -> "partial[np.ndarray]":

@@ -18,84 +18,42 @@ end of a branch (c is a row of its two-port). With V the voltage where the group
 
 where dU = jU dθ + e^(jθ) d|V| for a voltage, and φ is the measured angle. H is thus made of 2 × 2
 blocks, one for each nonzero c_k. Everything is in per unit and radians.
+
+A multiphase grid has the same groups and modes, on the slots of ``feeders/unknowns.py``.
 """
 
 import cmath
 import math
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mlse.core.arrays import Complexes, Floats, Integers
+from mlse.grid.feeders.equations import feeder_equations
+from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.feeders.terms import linearise_terms
+from mlse.grid.groups import MIN_PHASOR_PU as MIN_PHASOR_PU
+from mlse.grid.groups import POLAR as POLAR
+from mlse.grid.groups import POWER as POWER
+from mlse.grid.groups import ROTATED as ROTATED
+from mlse.grid.groups import Equations as Equations
+from mlse.grid.groups import Groups as Groups
+from mlse.grid.groups import State as State
 from mlse.grid.network import Grid
 from mlse.numerics.jit import compiled
 
-POWER, POLAR, ROTATED = range(3)
-"""A group's modes. ROTATED is linear in the phasor and, unlike POLAR, differentiable at zero."""
-MIN_PHASOR_PU = 1e-9
-"""A smaller phasor has no angle, and its POLAR rows have no derivatives."""
 
-
-class Groups(NamedTuple):
-    """The coefficients c_k as compressed rows. A group's first entry is its own node."""
-
-    starts: Integers
-    """(groups + 1,): where each group's entries begin in ``slots`` and ``coefficients``."""
-    slots: Integers
-    coefficients: Complexes
-    modes: Integers
-
-    def select(self, chosen: Integers) -> "Groups":
-        """A copy with only these groups, in this order. They may repeat."""
-        counts = self.starts[chosen + 1] - self.starts[chosen]
-        starts = np.r_[0, np.cumsum(counts)]
-        entries = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], counts)
-        return Groups(starts, self.slots[entries], self.coefficients[entries], self.modes[chosen])
-
-
-@dataclass(frozen=True, eq=False)
-class Equations:
-    """Every group of a grid: bus voltages, bus powers, branch-end powers, branch-end currents.
-
-    The ends of branch k are 2k and 2k + 1.
-    """
-
-    grid: Grid
-    groups: Groups
-    nodes: int
-    slots: int
-
-    @property
-    def first_injection(self) -> int:
-        return len(self.grid.bus_ids)
-
-    @property
-    def first_flow(self) -> int:
-        return 2 * len(self.grid.bus_ids)
-
-    @property
-    def first_current(self) -> int:
-        return self.first_flow + 2 * len(self.grid.branch_ids)
-
-
-@dataclass(frozen=True)
-class State:
-    """The complex state of a network, in per unit."""
-
-    voltages: Complexes
-    """One phasor per bus."""
-    link_currents: Complexes
-    """One phasor per closed link, flowing from its from end."""
+def equations_of(grid: Grid) -> Equations:
+    return feeder_equations(grid.wiring) if isinstance(grid, Feeder) else _balanced_equations(grid)
 
 
 @lru_cache(maxsize=32)
-def equations_of(grid: Grid) -> Equations:
-    groups = build_groups(grid, grid.admittance, grid.shunt)
-    links = int((grid.closed & grid.is_link).sum())
-    return Equations(grid, groups, nodes=grid.node_count, slots=grid.node_count + links)
+def _balanced_equations(grid: Grid) -> Equations:
+    groups, buses = build_groups(grid, grid.admittance, grid.shunt), len(grid.bus_ids)
+    slots = grid.node_count + int((grid.closed & grid.is_link).sum())
+    firsts = (buses, 2 * buses, 2 * buses + 2 * len(grid.branch_ids))
+    return Equations(grid, groups, grid.node_count, slots, *firsts, voltages=range(buses))
 
 
 def build_groups(grid: Grid, admittance: Complexes, shunt: Complexes) -> Groups:
@@ -142,7 +100,6 @@ def unknowns_of(equations: Equations, state: State) -> Floats:
     return unknowns
 
 
-@compiled
 def linearise(
     groups: Groups, unknowns: Floats, nodes: int, measured: Floats
 ) -> tuple[Floats, Floats]:
@@ -151,6 +108,22 @@ def linearise(
     ``measured`` is z, and a NaN in it gives a residual of 0. The first ``nodes`` slots of
     ``unknowns`` are polar, and the rest rectangular. Angle residuals are wrapped to [−π, π).
     """
+    starts, slots, coefficients, modes, terms, members = groups
+    if terms is None or members is None:
+        return _linearise(starts, slots, coefficients, modes, unknowns, nodes, measured)
+    return linearise_terms(terms, members, starts, slots, modes, unknowns, measured)
+
+
+@compiled
+def _linearise(
+    starts: Integers,
+    slots: Integers,
+    coefficients: Complexes,
+    modes: Integers,
+    unknowns: Floats,
+    nodes: int,
+    measured: Floats,
+) -> tuple[Floats, Floats]:
     phasors = np.empty((unknowns.shape[0], 3), np.complex128)  # U, and its two derivatives.
     for slot in range(unknowns.shape[0]):
         first, second = unknowns[slot, 0], unknowns[slot, 1]
@@ -161,11 +134,10 @@ def linearise(
         else:
             phasors[slot, 0], phasors[slot, 1], phasors[slot, 2] = complex(first, second), 1.0, 1j
 
-    starts, slots, coefficients = groups.starts, groups.slots, groups.coefficients
-    residuals = np.empty((groups.modes.size, 2))
+    residuals = np.empty((modes.size, 2))
     jacobian = np.empty((slots.size, 2, 2))
-    for group in range(groups.modes.size):
-        begin, end, mode = starts[group], starts[group + 1], groups.modes[group]
+    for group in range(modes.size):
+        begin, end, mode = starts[group], starts[group + 1], modes[group]
         phasor = 0j
         for entry in range(begin, end):
             phasor += coefficients[entry] * phasors[slots[entry], 0]

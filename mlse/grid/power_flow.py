@@ -14,6 +14,8 @@ from scipy.sparse.linalg import lsqr, splu
 from mlse.core.arrays import Booleans, Complexes, Floats, Integers
 from mlse.core.errors import GridError
 from mlse.grid.equations import State, equations_of, linearise, sparse_jacobian
+from mlse.grid.feeders.feeder import Feeder, require_balanced
+from mlse.grid.feeders.power_flow import node_voltages
 from mlse.grid.network import BusKind, Grid
 
 _TOLERANCE = 1e-11
@@ -36,8 +38,11 @@ def solve_power_flow(
 
     Reactive limits are not enforced. An island with no slack takes its largest generator as one,
     and an island with no generator is dead: its voltages are NaN. ``start`` is a nearby state,
-    which is tried first.
+    which is tried first. A multiphase grid is solved by node, at its circuit's own loads.
     """
+    if isinstance(grid, Feeder) and load is None and generation is None and vm_pu is None:
+        return State(node_voltages(grid), np.zeros(0, complex))
+    require_balanced(grid, "A power flow at loads by bus", "Simulate it with the kind 'feeder'.")
     generation = grid.generation if generation is None else generation
     injection = generation - (grid.load if load is None else load)
     vm_pu = grid.vm_pu if vm_pu is None else vm_pu

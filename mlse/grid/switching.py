@@ -16,10 +16,10 @@ from mlse.core.arrays import Booleans, Complexes, Floats, Integers
 from mlse.core.channels import parse_column
 from mlse.core.errors import TableError, listing
 from mlse.grid.controls import BOTH_ENDS
+from mlse.grid.controls import Changes as Changes
+from mlse.grid.feeders.feeder import Feeder, feeder_in_state
 from mlse.grid.network import Grid
 
-Changes = tuple[tuple[str, float], ...]
-"""A state as a key: sorted, and with nothing that the case has already."""
 _RATIOS, _SHIFTS_DEG = (0.5, 2.0), (-360.0, 360.0)
 
 
@@ -64,12 +64,18 @@ def control_of(grid: Grid, channel: str) -> Control:
         return Control(element, quantity, place, float(whole), 0, 1)
     if quantity == "tap":
         if not len(found := np.flatnonzero(controls.tap_branches == place)):
+            remedy = f" State its ratio as branch.{column.id}.ratio_pu, or its shift as .shift_deg."
             raise TableError(
-                f"{channel}: the grid {grid.name} gives this branch no tap positions. "
-                f"State its ratio as branch.{column.id}.ratio_pu, or its shift as .shift_deg."
+                f"{channel}: the grid {grid.name} gives this branch no tap positions."
+                + remedy * (not isinstance(grid, Feeder))
             )
         usual = float(controls.tap_positions[found[0]])
         return Control(element, quantity, int(found[0]), usual, *controls.tap_ranges[found[0]])
+    if isinstance(grid, Feeder):
+        raise TableError(
+            f"{channel}: a branch of a multiphase grid has no {quantity}. State a transformer's "
+            f"position as branch.{column.id}.tap."
+        )
     if not whole_branches(grid).admittance[place, 0, 1]:
         raise TableError(f"{channel}: this branch has no impedance, so it can have no {quantity}.")
     if quantity == "ratio_pu":
@@ -79,8 +85,13 @@ def control_of(grid: Grid, channel: str) -> Control:
 
 
 def changes_of(grid: Grid, state: Mapping[str, float]) -> Changes:
-    """The part of ``state`` that is not the case's own."""
-    differing = (item for item in state.items() if item[1] != control_of(grid, item[0]).usual)
+    """The part of ``state`` that is not the case's own, or that a controller might have moved."""
+    known = grid.automatic if isinstance(grid, Feeder) else ()
+    differing = (
+        (name, value)
+        for name, value in state.items()
+        if value != control_of(grid, name).usual or name in known
+    )
     return tuple(sorted((name, float(value)) for name, value in differing))
 
 
@@ -101,11 +112,15 @@ def whole_branches(grid: Grid) -> Branches:
     return whole
 
 
-@lru_cache(maxsize=512)
 def in_state(grid: Grid, changes: Changes) -> Grid:
     """The case ``grid`` with these changes, which must be in range. Its ids are the case's."""
     if not changes:
         return grid
+    return feeder_in_state(grid, changes) if isinstance(grid, Feeder) else _changed(grid, changes)
+
+
+@lru_cache(maxsize=512)
+def _changed(grid: Grid, changes: Changes) -> Grid:
     controls, whole = grid.operable, whole_branches(grid)
     in_service, switches = controls.in_service.copy(), controls.switch_closed.copy()
     ratios, shunt = np.ones((len(in_service), 2), complex), grid.shunt.copy()

@@ -13,17 +13,18 @@ from numpy.typing import NDArray
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.chunks import ChunkedEstimator, blocks
 from mlse.core.clock import check_follows, intervals_s
-from mlse.core.errors import GridError
+from mlse.core.errors import GridError, SettingsError
 from mlse.core.results import Estimate, Status
 from mlse.core.tables.table import as_table, check_state, columns, frame_cells, times
 from mlse.estimators.voltages import reasons
+from mlse.estimators.voltages.feeder_outputs import FeederOutputs, feeder_outputs
 from mlse.estimators.voltages.meter_history import MeterHistory
 from mlse.estimators.voltages.network_model import NetworkModel
-from mlse.estimators.voltages.network_state.hypotheses import NO_FIT, Fit, Search, Watch, buses_of
+from mlse.estimators.voltages.network_state.hypotheses import NO_FIT, Fit, Search, Watch
 from mlse.estimators.voltages.network_state.silence import Levels, may_be_cut_off, silenced
 from mlse.estimators.voltages.network_state.stated import Stated
 from mlse.estimators.voltages.network_state.steps import Recent
-from mlse.estimators.voltages.network_state.verdict import network_codes, spanning
+from mlse.estimators.voltages.network_state.verdict import moved_codes, network_codes, spanning
 from mlse.estimators.voltages.rows import Row as Row
 from mlse.estimators.voltages.scans import (
     NO_ROWS,
@@ -37,7 +38,7 @@ from mlse.estimators.voltages.settings import GridSettings
 from mlse.estimators.voltages.unit_checks import check_units, count_measured
 from mlse.grid.channels import all_channels
 from mlse.grid.network import BusKind, Grid
-from mlse.grid.switching import Changes
+from mlse.grid.switching import Changes, changes_of
 from mlse.numerics.sparse.least_squares import SingularError
 from mlse.numerics.threads import one_thread
 
@@ -93,25 +94,40 @@ class VoltageEstimator(ChunkedEstimator):
 
     @property
     def grid(self) -> Grid:
-        return self.model.grid
+        return self.model.network
+
+    def __post_init__(self) -> None:
+        if self.settings.power_quality and not self.model.feeder:
+            raise SettingsError(
+                f"power_quality is for multiphase grids, and {self.grid.name} is balanced. Its "
+                "report has each bus's chance of being outside its limits."
+            )
+
+    @cached_property
+    def _feeder_outputs(self) -> FeederOutputs | None:
+        flows, equations = getattr(self.settings, "flows", False), self.model.multiphase
+        return equations and feeder_outputs(equations, flows, self.settings.power_quality)
 
     @cached_property
     def _channels(self) -> tuple[str, ...]:
         """The channels that the method estimates."""
+        if self._feeder_outputs:
+            return self._feeder_outputs.channels
         return all_channels(self.grid)[: 2 * len(self.grid.bus_ids)]
 
     @cached_property
     def _required(self) -> Booleans:
         """By channel: whether a row without it is incomplete."""
-        required = np.zeros(len(self._channels), dtype=bool)
-        required[: 2 * len(self.grid.bus_ids)] = (self.grid.kind != BusKind.OUT_OF_SERVICE).repeat(
-            2
-        )
+        feeder, required = self.model.feeder, np.zeros(len(self._channels), dtype=bool)
+        wanted = feeder.case.live if feeder else self.grid.kind != BusKind.OUT_OF_SERVICE
+        required[: 2 * len(wanted)] = wanted.repeat(2)
         return required
 
     @cached_property
     def _elements(self) -> tuple[list[str], Integers]:
         """The buses and branches that are estimated, and each channel's place among them."""
+        if self.case and self.model.feeder:
+            return self.case._elements
         places, names = pd.factorize(np.array([c.rpartition(".")[0] for c in self._channels]))
         return names.tolist(), places
 
@@ -160,11 +176,18 @@ class VoltageEstimator(ChunkedEstimator):
         """By bus: whether it has lost the supply that it has in the case."""
         return (self.case or self).grid.energised & ~self.grid.energised
 
+    def _is_dead(self, rows: Integers) -> Booleans | None:
+        """By row: whether it has lost its supply. None if none can have."""
+        if equations := self.model.multiphase:
+            return None if equations.feeder.live.all() else ~equations.live[rows // 2]
+        if self.case and self._dead.any():
+            return self._dead[self.case.model.buses_of(rows)]
+        return None
+
     def _live_part(self, scan: Scan) -> tuple[Scan, Integers]:
         """The scan without what no live bus can read, and the rows of that which are bad data."""
         contradicting = NO_ROWS
-        if self.case and self._dead.any():
-            is_dead = self._dead[buses_of(self.case.model, scan.rows)]
+        if (is_dead := self._is_dead(scan.rows)) is not None:
             sizes = scan.where(is_dead & ~self.model.is_angle(scan.rows))
             contradicting, scan = (
                 sizes.rows[is_nonzero(sizes.values, sizes.std)],
@@ -177,7 +200,7 @@ class VoltageEstimator(ChunkedEstimator):
         try:
             own = self._in_state(changes)
             scan, impossible = own._live_part(scan)
-            if not screened and own._dead[buses_of(self.model, impossible)].sum() > 1:
+            if not screened and own._dead[self.model.buses_of(impossible)].sum() > 1:
                 return NO_FIT
             fit = own._fit(scan, screened, memory)
         except (GridError, SingularError):
@@ -187,7 +210,7 @@ class VoltageEstimator(ChunkedEstimator):
         return fit._replace(misfit=fit.misfit + _IMPOSSIBLE_COST * len(impossible))
 
     def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
-        state = ScanState()
+        state = self.initial_state()
         for table in map(as_table, tables):
             meters = self._meters(tuple(table.columns.tolist()))
             if not state.rows:
@@ -199,7 +222,10 @@ class VoltageEstimator(ChunkedEstimator):
                 yield estimate
 
     def initial_state(self) -> ScanState:
-        return ScanState()
+        if self.settings.follow_switching or not (feeder := self.model.feeder):
+            return ScanState()
+        usual = changes_of(feeder, {own.channel: own.usual for own in feeder.actuators})
+        return ScanState(network=Network(Stated(usual)))
 
     def step(self, state: ScanState, frame: Mapping[str, Any]) -> tuple[ScanState, Estimate]:
         """Estimate one scan. Each frame may have its own channels."""
@@ -302,8 +328,10 @@ class VoltageEstimator(ChunkedEstimator):
         for code, rows in doubts.items():
             codes += reasons.about(code, names, rows)
         if watch.hypotheses:
-            row = spanning(row, watch, stated, len(self.grid.bus_ids))
+            row = spanning(row, watch, stated, len(self.model.equations.voltages))
             codes += network_codes(self.grid, stated, watch)
+        if row.actuators is not None and self.model.feeder:
+            codes += moved_codes(self.model.feeder, changes, row.actuators)
         codes += row.codes if len(live.rows) else (reasons.NO_MEASUREMENTS,)
         if row.values is not None:
             evident, why = self._in_state(changes)._evident_status(row.values)
@@ -359,19 +387,23 @@ class VoltageEstimator(ChunkedEstimator):
 
     def _evident_status(self, values: Floats) -> tuple[Status, tuple[str, ...]]:
         """The best status that a row with these values may have, and why."""
-        magnitudes = values[: 2 * len(self.grid.bus_ids) : 2]
+        equations = self.model.multiphase
+        magnitudes = values[: 2 * len(self.model.equations.voltages) : 2]
         if (empty := np.isnan(values) & self._required).any():
             names, places = self._elements
+            dead = self._dead if self.needs_observability else ~self.grid.energised
             is_dead = np.zeros(len(names), dtype=bool)
-            is_dead[: len(self._dead)] = (
-                self._dead if self.needs_observability else ~self.grid.energised
-            )
+            is_dead[places[2 * np.flatnonzero(~equations.feeder.live if equations else dead)]] = True
             empties = np.unique(places[empty])
             codes = reasons.about("de-energised", names, empties[is_dead[empties]])
             status = Status.FAILED if np.isnan(magnitudes).all() else Status.UNOBSERVABLE
             return status, codes + reasons.about("unobservable", names, empties[~is_dead[empties]])
         if (outside := (magnitudes <= _MIN_VOLTAGE_PU) | (magnitudes >= _MAX_VOLTAGE_PU)).any():
-            buses = np.flatnonzero(outside & self._required[: 2 * len(outside) : 2])
-            if len(buses):
-                return Status.DEGRADED, reasons.about("implausible", self._elements[0], buses)
+            outside &= self._required[: 2 * len(outside) : 2]
+            if equations:
+                outside &= ~equations.unknowns.is_neutral
+            if outside.any():
+                names, places = self._elements
+                buses = np.unique(places[2 * np.flatnonzero(outside)])
+                return Status.DEGRADED, reasons.about("implausible", names, buses)
         return Status.OK, ()

@@ -1,7 +1,7 @@
 """A grid as the estimators see it: its equations, gain pattern and starting points."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,15 @@ from mlse.grid.equations import (
     measurement_function,
     unknowns_of,
 )
-from mlse.grid.network import Grid
+from mlse.grid.feeders.equations import FeederEquations
+from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.network import BusKind, Grid
 from mlse.grid.observability.numerical import injection_pattern, plain_pattern
 from mlse.grid.power_flow import dc_angles, solve_power_flow
-from mlse.grid.switching import Changes, in_state
+from mlse.grid.switching import Changes, in_state, whole_branches
 from mlse.grid.zero_injections import zero_injection_buses
 from mlse.numerics.sparse.block_ldl import locate_cliques
-from mlse.numerics.sparse.fronts import Fronts, fronts_of
+from mlse.numerics.sparse.fronts import Fronts, analyse_fronts, fronts_of
 from mlse.numerics.sparse.normal import Rows
 from mlse.numerics.sparse.pattern import Pattern, analyse_pattern, locate_pairs
 
@@ -38,6 +40,8 @@ _MIN_PIVOT_SHARE = 0.4
 
 @dataclass(frozen=True, eq=False)
 class NetworkModel:
+    """For a multiphase grid, the buses of ``grid`` are its slots, and ``network`` has its own."""
+
     equations: Equations
     zero_injections: Booleans
     """By bus: whether its injection is held to zero, unless a scan contradicts that."""
@@ -45,6 +49,8 @@ class NetworkModel:
     """Whether voltages are (real, imaginary) and only whole phasors are used."""
     origin: "NetworkModel | None" = None
     """The case's model, if this is of another state with the same unknowns."""
+    feeder: Feeder | None = None
+    """The multiphase grid, in this state."""
     last_plan: list[Any] = field(default_factory=lambda: [(None, None, None)], init=False)
     """A cache for ``analyse_observability``: most scans have the very meters of the last."""
 
@@ -53,18 +59,70 @@ class NetworkModel:
         cls, grid: Grid, zero: str | tuple[str | int, ...], *, linear: bool = False
     ) -> "NetworkModel":
         """``zero`` is the setting ``zero_injections``."""
-        return cls(equations_of(grid), zero_injection_buses(grid, zero), linear)
+        if not isinstance(grid, Feeder):
+            return cls(equations_of(grid), zero_injection_buses(grid, zero), linear)
+        if zero != "auto":
+            grid = replace(grid, injecting=~zero_injection_buses(grid, zero))
+        slots = (equations := equations_of(grid)).grid
+        return cls(equations, ~slots.injects & (slots.kind == BusKind.LOAD), linear, None, grid)
 
     def in_state(self, changes: Changes) -> "NetworkModel":
         """The case's model in another state, with the same symbolic factorisation if it can."""
-        if (grid := in_state(self.grid, changes)) is self.grid:
+        if (grid := in_state(self.network, changes)) is self.network:
             return self
-        origin = self if grid.origin else None
-        return NetworkModel(equations_of(grid), self.zero_injections, self.linear, origin)
+        origin, feeder = self if grid.origin else None, grid if isinstance(grid, Feeder) else None
+        return NetworkModel(equations_of(grid), self.zero_injections, self.linear, origin, feeder)
 
     @property
     def grid(self) -> Grid:
         return self.equations.grid
+
+    @property
+    def network(self) -> Grid:
+        """The grid whose buses and branches the channels name."""
+        return self.feeder or self.equations.grid
+
+    @property
+    def multiphase(self) -> FeederEquations | None:
+        return self.equations if isinstance(self.equations, FeederEquations) else None
+
+    @property
+    def wired(self) -> "NetworkModel":
+        """The one model of all the states that differ from this only in their actuators."""
+        if self.origin is None or self.feeder is None:
+            return self
+        return _in_state(self.origin, self.feeder.wiring.changes)
+
+    @cached_property
+    def is_actuator(self) -> Booleans:
+        """By bus: whether it stands for a regulator's ratio or a capacitor's steps."""
+        is_actuator = np.zeros(len(self.grid.bus_ids), dtype=bool)
+        if self.multiphase:
+            is_actuator[self.multiphase.unknowns.actuators] = True
+        return is_actuator
+
+    @cached_property
+    def settings(self) -> tuple[Floats, Booleans]:
+        """By bus: an actuator's magnitude in this state, and whether that is known."""
+        sizes, known = np.ones(len(self.is_actuator)), np.zeros(len(self.is_actuator), dtype=bool)
+        if self.feeder:
+            sizes[self.is_actuator], known[self.is_actuator] = self.feeder.settings
+        return sizes, known
+
+    def buses_of(self, rows: Integers) -> Integers:
+        """The bus of ``network`` at which each row is measured."""
+        if self.multiphase:
+            return self.multiphase.meters.whole.buses[rows // 2]
+        groups, count, ends = rows // 2, len(self.grid.bus_ids), whole_branches(self.grid).ends
+        at_ends = ends.ravel()[(groups - 2 * count) % max(ends.size, 1)]
+        return np.where(groups < 2 * count, groups % count, at_ends)
+
+    def branches_of(self, rows: Integers) -> Integers:
+        """The branch on which each row is measured, or −1."""
+        if self.multiphase:
+            return np.asarray(self.multiphase.meters.whole.branches)[rows // 2]
+        ends = rows // 2 - self.equations.first_flow
+        return np.where(ends >= 0, ends // 2 % max(len(self.grid.branch_ids), 1), -1)
 
     @property
     def polar(self) -> int:
@@ -90,7 +148,11 @@ class NetworkModel:
     @cached_property
     def fronts(self) -> Fronts:
         """The same for a QR factorisation."""
-        return self.origin.fronts if self.origin else fronts_of(plain_pattern(self.grid))
+        if self.origin:
+            return self.origin.fronts
+        if self.multiphase:
+            return analyse_fronts(injection_pattern(self.equations))
+        return fronts_of(plain_pattern(self.grid))
 
     @cached_property
     def cliques(self) -> tuple[Integers, Integers]:
@@ -122,6 +184,10 @@ class NetworkModel:
     @cached_property
     def flat(self) -> Floats:
         """The flat start, as polar unknowns: 1 pu, and the angles that the phase shifts give."""
+        if equations := self.multiphase:
+            circuit, slots = equations.feeder.circuit, equations.grid
+            voltages = circuit.voltage / circuit.base_v
+            return equations.unknowns_at(voltages, slots.generation - slots.load)
         grid, unknowns = self.grid, np.zeros((self.equations.slots, 2))
         unknowns[: self.equations.nodes, 0] = dc_angles(grid, np.zeros(len(grid.bus_ids)))
         unknowns[: self.equations.nodes, 1] = 1.0
@@ -130,22 +196,30 @@ class NetworkModel:
     @cached_property
     def nominal(self) -> Floats | None:
         """Polar unknowns at the case's own power flow, if it has one."""
+        if self.multiphase:
+            return self.multiphase.nominal
         try:
             unknowns = unknowns_of(self.equations, solve_power_flow(self.grid))
         except GridError:
             return None
         return np.where(np.isnan(unknowns), self.flat, unknowns)
 
+    @property
+    def start(self) -> Floats:
+        return self.flat if self.nominal is None else self.nominal
+
     @cached_property
     def nominal_values(self) -> Floats:
         """h(x) of every row at the case's power flow, or else at the flat start."""
-        unknowns = self.flat if self.nominal is None else self.nominal
-        return measurement_function(self.equations.groups, unknowns, self.equations.nodes)[
-            0
-        ].ravel()
+        if (wired := self.wired) is not self:
+            return wired.nominal_values
+        groups, nodes = self.equations.groups, self.equations.nodes
+        return measurement_function(groups, self.start, nodes)[0].ravel()
 
     def rows_of(self, groups: Groups, constrained: Integers) -> Rows:
         """Locate ``groups`` in the pattern. The last are the ``constrained`` buses' injections."""
+        if self.multiphase:  # Its problems never take the normal equations.
+            return Rows(groups.starts, *[np.zeros(0, np.int64)] * 3)
         positions = self.positions[groups.slots]
         multipliers = self.equations.slots + np.cumsum(self.zero_injections)[constrained] - 1
         pairs = locate_pairs(self.pattern, groups.starts, positions)
@@ -169,6 +243,11 @@ class NetworkModel:
             links = (unknowns[nodes:, 0] + 1j * unknowns[nodes:, 1]) * np.exp(1j * angles[nodes:])
             unknowns[nodes:] = np.column_stack([links.real, links.imag])
         return unknowns
+
+
+@lru_cache(maxsize=12)
+def _in_state(case: NetworkModel, changes: Changes) -> NetworkModel:
+    return case.in_state(changes)
 
 
 def damping(changes: Floats) -> float:

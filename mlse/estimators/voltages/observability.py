@@ -1,7 +1,8 @@
 """The observability analysis of a scan: which measurements to use, and what they determine.
 
-The rank tests are those of ``grid/observability/numerical.py``. Their result depends only on which
-meters are present, so it is cached as a ``Plan``, with the indices that the solvers need.
+The rank tests are those of ``grid/observability/numerical.py``, or for a multiphase grid those of
+``assumptions.py``. Their result depends only on which meters are present, so it is cached as a
+``Plan``, with the indices that the solvers need.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from mlse.core.arrays import Booleans, Floats, Integers
+from mlse.estimators.voltages.assumptions import Assumptions, assumptions_of
 from mlse.estimators.voltages.network_model import DIFFUSE_LINK_STD, DIFFUSE_STD, NetworkModel
-from mlse.estimators.voltages.scans import Scan, is_nonzero
+from mlse.estimators.voltages.scans import NO_ROWS, Scan, is_nonzero
 from mlse.grid.equations import POWER, ROTATED, Equations, Groups
 from mlse.grid.observability.numerical import Analysis, analyse_rows, determined, within_one_island
+from mlse.numerics.sparse.exact_rank import Rank
 from mlse.numerics.sparse.normal import Rows
 
 FIXED_WEIGHT = 1e20
@@ -66,6 +69,10 @@ class Plan:
     """(groups, 2): the currents that can be used only once the flows are roughly known."""
     angles: Integers
     """The groups of voltages whose angle is measured."""
+    assumptions: Assumptions | None = None
+    """What stands in for a multiphase grid's missing meters. Its groups are among ``groups``."""
+    assumed: Integers = field(default_factory=lambda: NO_ROWS)
+    """The places of those, as in ``places``."""
     memo: Memo = field(default_factory=Memo)
 
     def less(self, dropped: Integers) -> "Plan":
@@ -156,12 +163,16 @@ class Plan:
     @cached_property
     def degrees_of_freedom(self) -> int:
         """Measurements, constraints and pseudo-measurements, less the unknowns."""
+        if self.assumptions:
+            return len(self.places) - self.assumptions.determined
         ties = int((self.tie_weights > 0).sum())
         return len(self.places) + int(self.constraints.sum()) + ties - self.tie_weights.size
 
     @cached_property
     def observable(self) -> Booleans:
         """(all the grid's groups, 2): the quantities that the scan determines."""
+        if self.assumptions:
+            return self.assumptions.observable
         equations, analysis = self.model.equations, self.analysis
         groups = equations.groups
         whole = within_one_island(groups, analysis.islands)
@@ -173,8 +184,8 @@ class Plan:
 
     @cached_property
     def buses(self) -> Booleans:
-        """By bus: whether the scan determines both its magnitude and its angle."""
-        return np.asarray(self.observable[: len(self.model.grid.bus_ids)].all(axis=1))
+        """By bus, or by node: whether the scan determines both its magnitude and its angle."""
+        return np.asarray(self.observable[self.model.equations.voltages].all(axis=1))
 
 
 def analyse_observability(model: NetworkModel, scan: Scan) -> Plan:
@@ -213,9 +224,16 @@ def _plan(model: NetworkModel, row_bytes: bytes, zero_bytes: bytes) -> Plan:
         has_voltage = np.bincount(model.grid.islands, read[: equations.first_injection, 0]) > 0
         read &= has_voltage[model.islands[model.group_nodes], None]
     zero = np.column_stack([np.frombuffer(zero_bytes, bool)] * 2)
-    read, zero, analysis = _drop_irrelevant(equations, model.group_nodes, read, zero)
+    assumptions = assumptions_of(model, rows, zero[:, 0]) if model.feeder else None
+    if assumptions:
+        zero &= model.grid.energised[:, None]
+        analysis = _full_rank(model, read, rows[assumptions.critical])
+    else:
+        read, zero, analysis = _drop_irrelevant(equations, model.group_nodes, read, zero)
 
-    measured, constrained = np.flatnonzero(read.any(axis=1)), np.flatnonzero(zero.any(axis=1))
+    assumed = assumptions.rows if assumptions else NO_ROWS
+    measured = np.union1d(np.flatnonzero(read.any(axis=1)), assumed // 2)
+    constrained = np.flatnonzero(zero.any(axis=1))
     groups = equations.groups.select(np.r_[measured, equations.first_injection + constrained])
     current, paired = measured >= equations.first_current, read[measured].all(axis=1)
     groups.modes[: len(measured)][current & paired] = ROTATED
@@ -237,7 +255,20 @@ def _plan(model: NetworkModel, row_bytes: bytes, zero_bytes: bytes) -> Plan:
         critical=analysis.critical.ravel()[rows[used]],
         deferred=deferred,
         angles=np.flatnonzero((measured < equations.first_injection) & read[measured, 1]),
+        assumptions=assumptions,
+        assumed=2 * np.searchsorted(measured, assumed // 2) + assumed % 2,
     )
+
+
+def _full_rank(model: NetworkModel, read: Booleans, critical_rows: Integers) -> Analysis:
+    """That of a scan whose assumptions leave nothing open, and which holds each source's angle."""
+    grid, none = model.grid, np.zeros(model.equations.slots, dtype=bool)
+    angles = np.flatnonzero(read[: model.equations.first_injection, 1])
+    held = np.delete(grid.references, model.islands[model.group_nodes[angles]])
+    held = held[grid.energised[held] & ~model.is_actuator[held]]
+    critical, rank = np.zeros(read.shape, dtype=bool), Rank(none, none.astype(np.int64), none)
+    critical.ravel()[critical_rows] = True
+    return Analysis(rank, rank, model.islands, ~none, held, none, critical)
 
 
 def _drop_irrelevant(

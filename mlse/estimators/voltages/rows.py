@@ -23,3 +23,5 @@ class Row(NamedTuple):
     """For the test of bias, if a sound meter's are independent from scan to scan."""
     innovations: Innovations | None = None
     """For the test of steps, if a prior could hide a switching."""
+    actuators: Floats | None = None
+    """(actuators, 2): a multiphase grid's, as their magnitudes and σ, to be told if they moved."""

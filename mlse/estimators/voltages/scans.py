@@ -17,6 +17,7 @@ from mlse.core.tables.table import columns
 from mlse.estimators.voltages.settings import DefaultStd
 from mlse.grid.channels import all_channels, channel_rows, row_scales, rows_by_channel
 from mlse.grid.equations import equations_of
+from mlse.grid.feeders.equations import FeederEquations
 from mlse.grid.network import Grid
 
 NO_ROWS = np.zeros(0, np.int64)
@@ -124,7 +125,7 @@ class Meters:
         if not self.channels:
             raise TableError(
                 f"The table has no reading of the grid {grid.name}. Name the columns like "
-                f"{all_channels(grid)[0]}."
+                f"{next(filter(None, all_channels(grid)))}."
             )
 
 
@@ -206,12 +207,17 @@ def drop_impossible_voltages(grid: Grid, scan: Scan) -> tuple[Scan, Integers]:
 
     An island whose voltages all read about zero is dead, so its measurements are not bad data.
     """
-    count = np.searchsorted(scan.rows, 2 * len(grid.bus_ids))
+    equations = equations_of(grid)
+    count = np.searchsorted(scan.rows, 2 * equations.first_injection)
     rows, values = scan.rows[:count], scan.values[:count]
     magnitude = rows % 2 == 0
     impossible = magnitude & ((values < DEAD_VOLTAGE) | (values > MOST_VOLTAGE))
     if not impossible.any():
         return scan, NO_ROWS
-    islands = grid.islands[rows // 2]
+    buses = rows // 2
+    if isinstance(equations, FeederEquations):
+        impossible &= (values > MOST_VOLTAGE) | ~equations.meters.is_low[buses]
+        buses = equations.meters.whole.buses[buses]
+    islands = grid.islands[buses]
     live = np.isin(islands, islands[magnitude & (values >= DEAD_VOLTAGE)])
     return scan.without(rows[impossible]), rows[impossible & live]

@@ -25,6 +25,8 @@ class GridSettings(Settings):
     std: DefaultStd = DefaultStd()
     follow_switching: bool = True
     """Look for switchings and tap steps that the table does not state, and adopt the likeliest."""
+    power_quality: bool = False
+    """On a multiphase grid, also give the unbalance, and the chance of being outside the limits."""
 
 
 class StaticSettings(GridSettings):

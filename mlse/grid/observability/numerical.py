@@ -22,6 +22,7 @@ from scipy import sparse
 from mlse.core.arrays import Booleans, Integers
 from mlse.grid.channels import all_channels, channel_rows
 from mlse.grid.equations import Equations, Groups, build_groups, equations_of
+from mlse.grid.feeders.equations import FeederEquations
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.switching import whole_branches
 from mlse.numerics.sparse.exact_rank import PRIME, Rank, exact_rank
@@ -143,6 +144,8 @@ def injection_pattern(equations: Equations) -> sparse.csr_array:
     Every other group's slots are among one injection's, so this sets the gain matrix's pattern.
     It is that of the case with every branch closed, which holds for each of its states.
     """
+    if isinstance(equations, FeederEquations):
+        return equations.unknowns.pattern
     grid = equations.grid.origin or equations.grid
     equations = equations_of(grid)
     groups = equations.groups.select(np.arange(equations.first_injection, equations.first_flow))

@@ -18,7 +18,6 @@ from mlse.estimators.voltages.few_meters.posterior import Posterior, build_probl
 from mlse.estimators.voltages.few_meters.prior import Prior
 from mlse.estimators.voltages.few_meters.states import prior_in_state
 from mlse.estimators.voltages.network_model import NetworkModel
-from mlse.estimators.voltages.network_state.hypotheses import buses_of
 from mlse.estimators.voltages.scans import Meters, Scan
 from mlse.grid.equations import equations_of
 from mlse.grid.impedances import scaled_admittance
@@ -183,7 +182,7 @@ class History:
     def buses(self) -> Integers:
         """The bus at which each group of the grid's equations is measured."""
         model = self.case.model
-        return buses_of(model, 2 * np.arange(len(model.group_nodes)))
+        return model.buses_of(2 * np.arange(len(model.group_nodes)))
 
     def _network(self, changes: Changes, impedances: tuple[Fault, ...]) -> Network | None:
         model = self.case.model.in_state(changes)

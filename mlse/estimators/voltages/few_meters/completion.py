@@ -6,6 +6,9 @@ the strongest patterns of the earlier scans. With the AC equations linearised:
 
     minimise ‖[ M(x), E ]‖_*  +  penalty × Σ ((zᵢ − hᵢ(x)) / σᵢ)²
 
+A multiphase grid has a row per slot, which is a phase of a bus or a load between two, as in section
+4.2.1. Each is turned to its own angle in the case, so that the phases share their patterns.
+
 A broad Gaussian prior on the case's own loads first screens the measurements. It also gives the
 error bars: the root mean square error of the completed voltages under its posterior. Schmitt's own
 problems are in ``thesis/``.
@@ -38,6 +41,7 @@ from mlse.estimators.voltages.few_meters.thesis import ThesisSettings, check_gri
 from mlse.estimators.voltages.scans import Conditions, Scan
 from mlse.estimators.voltages.settings import GridSettings
 from mlse.grid.equations import linearise_rows
+from mlse.grid.feeders.feeder import require_balanced
 from mlse.grid.network import Grid
 from mlse.grid.observability.numerical import injection_pattern
 from mlse.numerics.nuclear import Completion, solve_by_admm, solve_by_cvxpy
@@ -65,6 +69,7 @@ class CompletionSettings(GridSettings):
 def build(settings: CompletionSettings, grid: Grid) -> VoltageEstimator:
     specified = SpecifiedInjections.of(grid, settings.zero_injections)
     if settings.problem != "default":
+        require_balanced(grid, f"The problem '{settings.problem}'", "Use the default problem.")
         check_grid(grid, settings.problem)
     if settings.problem == "model-free":
         return ModelFree("completion", specified.model, settings)
@@ -81,7 +86,8 @@ class BusMatrix:
     def __init__(self, specified: SpecifiedInjections, settings: CompletionSettings) -> None:
         buses, grid = len(specified.grid.bus_ids), specified.grid
         self._specified, self._penalty = specified, settings.penalty
-        self._rows = 2 * np.arange(buses)[:, None] + np.array([0, 1, 2 * buses, 2 * buses + 1])
+        model, first = specified.model, 2 * specified.model.equations.first_injection
+        self._rows = 2 * np.arange(buses)[:, None] + np.array([0, 1, first, first + 1])
         """(buses, 4): the rows of the grid's equations for each bus's |V|, angle, P and Q."""
         # Angles count from the island's reference, so that a common offset costs nothing.
         self._references = grid.references[grid.islands]
@@ -91,23 +97,31 @@ class BusMatrix:
             slots + sparse.csr_array((np.ones(buses), places), slots.shape)
         )
         size, angle = specified.model.nominal_values[self._rows[:, :2]].T
-        self._nominal = np.array([size, angle - angle[self._references]])
+        self._nominal = np.array([size, (angle - angle[self._references]) * (not model.feeder)])
         self._phasors = size * np.exp(1j * self._nominal[1])
         # A voltage is scaled by its column's spread, and a power by its own bus's size.
-        live = self._phasors[specified.live]
+        is_node = np.arange(buses) < (len(own.unknowns.nodes) if (own := model.multiphase) else buses)
+        live = self._phasors[specified.live & is_node]
         spreads = np.std([live.real, live.imag, np.abs(live)], axis=1).clip(_MIN_VOLTAGE_SPREAD)
         scales = np.where(specified.is_power, specified.nominal_scales, 0.0)
         powers = np.divide(1.0, scales, out=np.zeros(scales.shape), where=scales > 0)
-        self._weights = np.hstack([np.tile(settings.voltage_weight / spreads, (buses, 1)), powers])
+        self._weights = np.hstack([np.outer(is_node, settings.voltage_weight / spreads), powers])
 
-    def problem(self, point: Linearised, centre: Floats, patterns: Floats) -> Completion:
-        """The problem in the step from ``point``, with the earlier scans' ``patterns`` as E."""
+    def problem(
+        self, point: Linearised, centre: Floats, patterns: Floats, blocks: Floats
+    ) -> Completion:
+        """The problem in the step from ``point``, with the earlier scans' ``patterns`` as E.
+
+        An actuator has no cells, and keeps its variance in the prior's ``blocks``.
+        """
         matrix, derivatives = self.linearise(point)
         # What the prior fixes holds here too: zero injections, and the references' angles.
         fixed = self._specified.nominal_scales == 0
-        fixed = np.flatnonzero(fixed & ((point.released == 0) | ~self._specified.is_power))
-        rows = np.r_[fixed, np.arange(point.mean.size, len(point.residuals))]
-        variances = np.r_[point.released.ravel()[fixed], point.variances / (2.0 * self._penalty)]
+        fixed &= (point.released == 0) | ~self._specified.is_power
+        own, is_actuator = point.released.copy(), self._specified.model.is_actuator
+        fixed[is_actuator], own[is_actuator, 0] = True, blocks[is_actuator, 0, 0]
+        rows = np.r_[np.flatnonzero(fixed), np.arange(point.mean.size, len(point.residuals))]
+        variances = np.r_[own[fixed], point.variances / (2.0 * self._penalty)]
         jacobian, residuals = point.jacobian[rows], point.residuals[rows]
         return Completion(
             derivatives, matrix - centre, jacobian, residuals, variances, patterns, self._fronts
@@ -165,7 +179,7 @@ class MatrixCompletion(PriorEstimator):
         centre = self._centre(point)
         # The first answer only serves to linearise again.
         for tolerance in (10.0 * settings.tolerance, settings.tolerance):
-            problem = self.matrix.problem(point, centre, past)
+            problem = self.matrix.problem(point, centre, past, posterior.blocks)
             step = solve(problem, tolerance, settings.max_iterations)
             if step is None:
                 return None, past

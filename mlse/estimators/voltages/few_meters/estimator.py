@@ -41,6 +41,8 @@ class PriorEstimator(VoltageEstimator):
 
     few_meters: ClassVar[bool] = True
     _has_prior = True
+    _tells_of_actuators: ClassVar[bool] = True
+    """Whether a regulator that has left the case's tap is news."""
 
     prior: Prior = field(repr=False)
     when_widened: Status = Status.DEGRADED
@@ -57,6 +59,8 @@ class PriorEstimator(VoltageEstimator):
     @cached_property
     def start(self) -> Floats:
         """The polar unknowns at the prior's mean, from which every scan is solved."""
+        if isinstance(self.case, PriorEstimator) and self.case.model is self.model.wired:
+            return self.case.start
         return power_flow_at_mean(self.specified, self.prior)
 
     def prior_for(self, conditions: Conditions, drift: Drift | None = None) -> Prior:
@@ -111,6 +115,11 @@ class PriorEstimator(VoltageEstimator):
             adaptation = adaptation or Adaptation(Drift.none_yet(self.pace, len(prior.mean)))
             given = (self.prior_for(scan.conditions), self._features(scan.conditions))
             adaptation = adaptation.after(*given, posterior, elapsed_s, fitted=not codes)
+        if self._feeder_outputs:
+            cells = self._feeder_outputs.cells(voltages, posterior.variances_of, mode=mode)
+            actuators = cells.actuators if self._tells_of_actuators else None
+            row = Row(status, cells.values, cells.std, rejected, codes, actuators=actuators)
+            return row, Memory(probabilities, past, adaptation)
         # The mean square error of any other answer than the mode, under the posterior.
         bias = voltages - mode
         bias[:, 0] = np.angle(np.exp(1j * bias[:, 0]))

@@ -70,14 +70,14 @@ class SpecifiedInjections:
     def rows(self) -> Integers:
         """Each specified quantity's row of the grid's equations."""
         voltage, is_load = 2 * np.arange(len(self.grid.bus_ids)), self.grid.kind == BusKind.LOAD
-        power = voltage + 2 * len(voltage)
+        power = voltage + 2 * self.model.equations.first_injection
         rows = np.column_stack([power, np.where(is_load, power + 1, voltage)])
         rows[self.pinned] = voltage[self.pinned, None] + [0, 1]
         return rows
 
     @cached_property
     def is_power(self) -> Booleans:
-        return self.rows >= 2 * len(self.grid.bus_ids)
+        return self.rows >= 2 * self.model.equations.first_injection
 
     @cached_property
     def is_zero(self) -> Booleans:

@@ -9,7 +9,6 @@ import numpy as np
 
 from mlse.estimators.voltages.few_meters.posterior import Posterior
 from mlse.estimators.voltages.few_meters.prior import Prior
-from mlse.estimators.voltages.network_state.hypotheses import buses_of
 from mlse.estimators.voltages.network_state.steps import Innovations
 
 _MOST_METERS = 32
@@ -53,6 +52,6 @@ def innovations_of(posterior: Posterior, prior: Prior, *, is_centred: bool) -> I
         blocks=posterior.blocks,
         factors=prior.factors,
         voltages=magnitudes * np.exp(1j * angles),
-        metered=buses_of(specified.model, rows),
+        metered=specified.model.buses_of(rows),
         is_centred=is_centred,
     )

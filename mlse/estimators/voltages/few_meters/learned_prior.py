@@ -25,6 +25,7 @@ _PACE = Pace(memory_scans=100, trust_scans=24.0, scales=(1.0,), delay_scans=6)
 @dataclass(frozen=True)
 class LearnedPrior(PriorEstimator):
     record: ModelRecord = field(kw_only=True, repr=False)
+    _tells_of_actuators = False
 
     @property
     def usual_channels(self) -> tuple[str, ...]:
@@ -56,14 +57,15 @@ def to_record(
 def from_record(record: ModelRecord) -> LearnedPrior:
     grid, parameters = grid_in(record), record.parameters
     settings = GridSettings.model_validate(parameters["settings"])
-    prior = Prior.from_arrays(record.arrays, len(grid.bus_ids))
+    model = NetworkModel.of(grid, settings.zero_injections)
+    prior = Prior.from_arrays(record.arrays, buses := len(model.grid.bus_ids))
     impedance_std = stored_number(parameters["impedance_std"], "impedance_std", zero=True)
     if not set(parameters["usual_channels"]) <= set(record.inputs):
         raise ValueError("its usual channels are not among its inputs")
-    regression = Regression.in_record(record, len(grid.bus_ids))
+    regression = Regression.in_record(record, buses)
     return LearnedPrior(
         METHOD,
-        NetworkModel.of(grid, settings.zero_injections),
+        model,
         settings,
         replace(prior, impedance_std=impedance_std),
         noise=parameters["noise"],

@@ -114,13 +114,17 @@ class Linearised:
     def solve_as_it_is(self, prior: Prior) -> "Posterior":
         """The same as ``solve``, with the ammeters' rows as they are."""
         blocks, model = prior.blocks + self.released[:, :, None] * np.eye(2), self.specified.model
+        shared = prior.factors
+        if model.feeder:
+            is_open = ~model.settings[1][:, None, None]
+            blocks, shared = blocks * is_open, shared * is_open
         # Each bus's second row is taken less its regression on the first, so they are independent.
         first, cross = blocks[:, 0, 0], blocks[:, 0, 1]
         slopes = np.divide(cross, first, out=np.zeros(len(first)), where=first > 0)
         own = np.column_stack([first, np.maximum(blocks[:, 1, 1] - slopes * cross, 0.0)])
         impedances = np.full(self.impedance_errors.size, prior.impedance_std**2)
         std = np.sqrt(np.concatenate([own.ravel(), self.variances, impedances]))
-        factors = _decorrelated(prior.factors.reshape(self.mean.size, -1), slopes)
+        factors = _decorrelated(shared.reshape(self.mean.size, -1), slopes)
         fronts = self.specified.fronts_with_impedances if impedances.size else model.fronts
         system = LeastSquares(fronts, _decorrelated_rows(self.jacobian, slopes), std, factors)
         fit = system.fit(_decorrelated(self.residuals, slopes))
@@ -128,7 +132,8 @@ class Linearised:
 
     def recentred(self, prior: Prior) -> "Linearised":
         """A copy with another prior's mean. The references keep their angles."""
-        mean = np.where(prior.leeway > 0, prior.mean, self.mean)
+        is_open = ~self.specified.model.settings[1][:, None]
+        mean = np.where((prior.leeway > 0) & is_open, prior.mean, self.mean)
         residuals = self.residuals.copy()
         residuals[: mean.size] += (mean - self.mean).ravel()
         return replace(self, mean=mean, residuals=residuals)
@@ -214,12 +219,15 @@ def build_problem(
     """The problem linearised at the polar unknowns ``start``, rotated to the scan's angles.
 
     A measured angle releases its island's reference angle, and a measured injection that is
-    clearly not zero releases a zero injection. Measurements in dead islands are left out.
+    clearly not zero releases a zero injection. Measurements in dead islands are left out. An
+    actuator whose setting is known is held there, whatever the prior.
     """
     model, grid, equations = specified.model, specified.grid, specified.model.equations
     supplied = specified.live[grid.references][model.islands]
     scan = scan.where(supplied[model.group_nodes[scan.rows // 2]])
     mean, released = prior.mean.copy(), np.zeros(prior.mean.shape)
+    if model.feeder:
+        mean[:, 0] = np.where(model.settings[1], model.settings[0], mean[:, 0])
 
     angles = scan.where((scan.rows % 2 == 1) & (equations.groups.modes[scan.rows // 2] != POWER))
     if len(angles.rows):

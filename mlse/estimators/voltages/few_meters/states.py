@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlse.core.arrays import Booleans, Floats
+from mlse.estimators.voltages.feeder_outputs import feeder_outputs
 from mlse.estimators.voltages.few_meters.bad_data import is_consistent, screen
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.posterior import build_problem, map_estimate
@@ -57,7 +58,10 @@ def prior_fit(
     if not screened:
         return Fit(misfit)
     suspects = used.rows[np.argsort(-posterior.normalised_residuals)[:_SUSPECTS]]
-    angles, magnitudes = posterior.unknowns[specified.grid.nodes].T
-    values = np.column_stack([magnitudes, np.degrees(angles)])
-    values[~specified.live] = np.nan
+    if equations := specified.model.multiphase:
+        values = feeder_outputs(equations).cells(posterior.unknowns).values
+    else:
+        angles, magnitudes = posterior.unknowns[specified.grid.nodes].T
+        values = np.column_stack([magnitudes, np.degrees(angles)])
+        values[~specified.live] = np.nan
     return Fit(misfit, rejected, values.ravel(), suspects, is_consistent(posterior), bool(widened))

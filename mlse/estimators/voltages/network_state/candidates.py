@@ -9,12 +9,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from mlse.core.arrays import Floats, Integers
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
 from mlse.grid.switching import Changes, changes_of, control_of, in_state, whole_branches
 from mlse.grid.tree import tree_of
 
 RATIO_STEP = 0.00625
 """The usual step of a tap changer, for a case that gives none."""
+# Each opening of a multiphase branch needs new equations. Of its lines, and again of its switches:
+_FEEDER_BRANCHES = 10
 
 
 class Candidates(NamedTuple):
@@ -32,8 +35,16 @@ def candidates_near(case: Grid, state: Changes, hops: Floats, most: int) -> Cand
     """Those of the ``most`` nearest branches and of their buses, from this ``state``."""
     grid, controls, ends = in_state(case, state), case.operable, whole_branches(case).ends
     distances = np.where(case.bus_in_service[ends].all(axis=1), hops[ends].sum(axis=1), np.inf)
-    near = np.argsort(distances, kind="stable")[:most]
-    near = near[np.isfinite(distances[near])].tolist()
+    order = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
+    near = tapped_near = order[:most].tolist()
+    shunts = np.isin(controls.shunt_buses, ends[near])
+    if isinstance(case, Feeder):
+        most, switches = _FEEDER_BRANCHES, order[(case.circuit.is_switch | ~grid.closed)[order]]
+        near = list(dict.fromkeys(np.r_[order[:most], switches[:most]].tolist()))
+        # Its regulators and capacitors are few, and show far away.
+        windings, shunts = case.circuit.windings, shunts | True
+        tapped_near = list(dict.fromkeys(near + windings.branch[windings.regulated].tolist()))
+    unknown = case.automatic - dict(state).keys() if isinstance(case, Feeder) else set()
     conducts, now = grid.in_service & (grid.from_bus != grid.to_bus), dict(state)
 
     def channel(branch: int, quantity: str) -> str:
@@ -44,18 +55,21 @@ def candidates_near(case: Grid, state: Changes, hops: Floats, most: int) -> Cand
     for bus in np.flatnonzero(hops == 0).tolist()[:most]:
         if len(own := np.flatnonzero(conducts & (ends == bus).any(axis=1))) > 1:
             switchings.append({channel(branch, "closed"): 0.0 for branch in own.tolist()})
-    for shunt in np.flatnonzero(np.isin(controls.shunt_buses, ends[near])).tolist():
+    for shunt in np.flatnonzero(shunts).tolist():
         control = control_of(case, name := f"shunt.{controls.shunt_ids[shunt]}.step")
         steps = now.get(name, control.usual) + np.array([-1.0, 1.0])
-        switchings += [{name: step} for step in steps.tolist() if 0 <= step <= control.most]
+        if name not in unknown:
+            switchings += [{name: step} for step in steps.tolist() if 0 <= step <= control.most]
 
     parallel = defaultdict(list)
-    for branch in near:
+    for branch in tapped_near:
         is_stepped, kv = branch in controls.tap_branches, case.base_kv[ends[branch]]
         is_transformer = controls.ratios[branch] != 1 or kv[0] != kv[1]
+        is_transformer &= not isinstance(case, Feeder)
         if conducts[branch] and not grid.is_link[branch] and (is_stepped or is_transformer):
             name = channel(branch, "tap" if is_stepped else "ratio_pu")
-            parallel[is_stepped, *grid.nodes[ends[branch]].tolist()].append(name)
+            if name not in unknown:
+                parallel[is_stepped, *grid.nodes[ends[branch]].tolist()].append(name)
     taps = [(name,) for names in parallel.values() for name in names]
     return Candidates(switchings, taps + [tuple(own) for own in parallel.values() if len(own) > 1])
 

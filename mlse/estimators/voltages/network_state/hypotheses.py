@@ -130,7 +130,7 @@ class Search:
 
         ``stepped`` are the branches whose switching would explain a step in the last scans.
         """
-        case, kept = self.model.grid, scan.without(watch.ignored)
+        case, kept = self.model.network, scan.without(watch.ignored)
         if len(watch.hypotheses) > 1:
             followed = [
                 own._replace(fits=(*own.fits[1 - _WINDOW :], self.fit(own.state, kept, True)))
@@ -173,12 +173,12 @@ class Search:
 
     def _is_followed(self, watch: Watch, branch: int) -> bool:
         """Whether the hypotheses already disagree on this branch."""
-        grids = (in_state(self.model.grid, own.state) for own in watch.hypotheses)
+        grids = (in_state(self.model.network, own.state) for own in watch.hypotheses)
         return len({bool(tree_of(grid).conducts[branch]) for grid in grids}) > 1
 
     def _at_step(self, watch: Watch, scan: Scan, stepped: list[int]) -> tuple[Hypothesis, ...]:
         """The hypotheses after trying these branches, and the transfers in which they take part."""
-        case, state = self.model.grid, watch.state(self.stated)
+        case, state = self.model.network, watch.state(self.stated)
         stepped = stepped[:_MOST_LOOK_ALIKES]
         loops = {
             tie: candidates.loop_of(case, state, tie)
@@ -196,13 +196,13 @@ class Search:
     def _search(
         self, state: Changes, scans: list[Scan], lasting: Integers, troubled: Integers
     ) -> tuple[tuple[Hypothesis, ...], Integers]:
-        case = self.model.grid
+        case = self.model.network
         if not len(lasting):
             lasting = self.fit(state, scans[-1], True).suspects
         if not len(lasting):
             return (Hypothesis(state, ()),) * (state != self.stated), NO_ROWS
         # The trouble with the most other trouble near it comes first. The rest is left out.
-        buses, others = buses_of(self.model, lasting), buses_of(self.model, troubled)
+        buses, others = self.model.buses_of(lasting), self.model.buses_of(troubled)
         near = _neighbourhood(case, _densest(case, buses), self.reach)
         hops, ignored = candidates.hops_from(case, buses[near[buses]]), troubled[~near[others]]
         scans = [scan.without(ignored) for scan in scans]
@@ -244,7 +244,7 @@ class Search:
         self, origin: Changes, hops: Floats, scan: Scan, costs: dict[Changes, float]
     ) -> None:
         """Add to ``costs`` each state one operation from ``origin``, with no meter rejected."""
-        case = self.model.grid
+        case = self.model.network
         misfit = partial(self._try, scan=scan, costs=costs)
         switchings, taps = candidates.candidates_near(case, origin, hops, self.reach)
         for operation in switchings:
@@ -269,11 +269,10 @@ class Search:
         self, origin: Changes, tie: int, scan: Scan, costs: dict[Changes, float]
     ) -> None:
         """Add to ``costs`` those by one tie: every few of its loop, then those beside the best."""
-        case = self.model.grid
+        case = self.model.network
         loop, misfits = candidates.loop_of(case, origin, tie), dict[int, float]()
         # A branch with a meter may fit far better than its neighbours.
-        metered = (scan.rows // 2 - self.model.equations.first_flow) // 2
-        metered = metered[metered >= 0] % len(case.branch_ids)
+        metered = self.model.branches_of(scan.rows)
         wanted = {at for at, branch in enumerate(loop) if at % _STRIDE == 0 or branch in metered}
         while wanted:
             for at in wanted:
@@ -314,7 +313,7 @@ class Search:
         misfit = weight * sum(fit.misfit for fit in own.fits)
         cost = misfit + _METER_COST * len(rejected) + self._prior_cost(own.state)
         if own.fits and own.fits[-1].rejected.size:
-            rows, case = own.fits[-1].rejected, self.model.grid
+            rows, case = own.fits[-1].rejected, self.model.network
             here, stated = (
                 explained(self.model, in_state(case, s), rows) for s in (own.state, self.stated)
             )
@@ -323,7 +322,7 @@ class Search:
 
     def _prior_cost(self, state: Changes) -> float:
         """Of its operations, and of the zeros that it does not explain."""
-        case, cost = self.model.grid, 0.0
+        case, cost = self.model.network, 0.0
         names = differences(self.settled, state)
         switched = [name for name in names if name.endswith((".closed", ".step"))]
         for group in candidates.simultaneous(case, switched):
@@ -361,26 +360,13 @@ def differences(stated: Changes, state: Changes) -> list[str]:
     return sorted({name for name, _ in set(stated) ^ set(state)})
 
 
-def buses_of(model: NetworkModel, rows: Integers) -> Integers:
-    """The bus at which each row is measured."""
-    groups, count, ends = (
-        rows // 2,
-        len(model.grid.bus_ids),
-        whole_branches(model.grid).ends.ravel(),
-    )
-    return np.where(
-        groups < 2 * count, groups % count, ends[(groups - 2 * count) % max(len(ends), 1)]
-    )
-
-
 def explained(model: NetworkModel, grid: Grid, rows: Integers) -> Booleans:
     """Whether each row must read zero in the state ``grid``: it is dead, or on an open branch."""
     if not len(rows):
         return np.zeros(0, dtype=bool)
-    ends = rows // 2 - model.equations.first_flow
-    is_open = ~grid.closed | (grid.from_bus == grid.to_bus)
-    on_branch = (ends >= 0) & is_open[ends // 2 % len(is_open)]
-    return np.asarray(on_branch | (model.grid.energised & ~grid.energised)[buses_of(model, rows)])
+    branches, is_open = model.branches_of(rows), ~grid.closed | (grid.from_bus == grid.to_bus)
+    is_dead = (model.network.energised & ~grid.energised)[model.buses_of(rows)]
+    return np.asarray(((branches >= 0) & is_open[branches]) | is_dead)
 
 
 def _densest(case: Grid, buses: Integers) -> int:

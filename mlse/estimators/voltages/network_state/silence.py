@@ -53,11 +53,10 @@ def may_be_cut_off(model: NetworkModel, silent: Integers) -> bool:
 
     A flow in a loop may pass through zero, and opening its branch would then change no voltage.
     """
-    grid, ends = model.grid, silent // 2 - model.equations.first_flow
-    if (ends < 0).any():
+    grid, opened = model.network, model.branches_of(silent)
+    if (opened < 0).any():
         return True
     kept, buses = grid.closed.copy(), len(grid.bus_ids)
-    opened = ends // 2 % len(kept)
     kept[opened] = False
     graph = sparse.coo_array((kept[kept], tuple(grid.ends[kept].T)), shape=(buses, buses))
     islands = connected_components(graph, directed=False)[1][grid.ends[opened]]

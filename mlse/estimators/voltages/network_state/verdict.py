@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from mlse.core.arrays import Floats
 from mlse.core.quantities import wrap_degrees
 from mlse.estimators.voltages.network_state.hypotheses import Watch, differences
 from mlse.estimators.voltages.rows import Row
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
 from mlse.grid.switching import Changes, control_of
+
+_MOVED_SIGMAS = 3.5
 
 
 def network_codes(case: Grid, stated: Changes, watch: Watch) -> tuple[str, ...]:
@@ -22,6 +26,20 @@ def network_codes(case: Grid, stated: Changes, watch: Watch) -> tuple[str, ...]:
     if any(rival.state == stated for rival in rivals):
         others.append("maybe-as-stated")
     return tuple(dict.fromkeys(adopted + others))
+
+
+def moved_codes(case: Feeder, state: Changes, estimates: Floats) -> tuple[str, ...]:
+    """The same for the actuators that ``state`` leaves open, and that are clearly not the case's.
+
+    ``estimates`` is (actuators, 2): their magnitudes and σ.
+    """
+    known, moves = dict(state), np.abs(estimates[:, 0] - case.settings[0])
+    return tuple(
+        _code(case, own.channel)
+        for own, move, std in zip(case.actuators, moves, estimates[:, 1], strict=True)
+        if own.is_automatic and own.channel not in known
+        if move > own.gain / 2 and not move <= _MOVED_SIGMAS * std
+    )
 
 
 def _code(case: Grid, channel: str) -> str:

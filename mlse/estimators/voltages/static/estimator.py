@@ -18,7 +18,7 @@ from mlse.estimators.voltages.observability import Plan, analyse_observability
 from mlse.estimators.voltages.scans import Scan
 from mlse.estimators.voltages.settings import StaticSettings
 from mlse.estimators.voltages.static.hypothesis import least_squares, static_fit
-from mlse.estimators.voltages.static.outputs import Outputs
+from mlse.estimators.voltages.static.outputs import Outputs, feeder_cells
 from mlse.estimators.voltages.static.problem import Problem, Solution, build_problem
 from mlse.estimators.voltages.static.screened import Screened, WarmStart
 from mlse.grid.channels import all_channels
@@ -46,13 +46,18 @@ class StaticEstimator(VoltageEstimator):
         if solution is None:
             return unsolved(plan, scan, rejected, len(self._channels)), None
         # Covariance: carry G⁻¹ to the error bars of the outputs.
-        values, std = self._outputs.values(solution), None
-        if self.settings.error_bars:
-            std = self._outputs.std(solution if warm is None or len(rejected) else warm.reference)
+        reference = solution if warm is None or len(rejected) else warm.reference
+        has_bars, actuators = self.settings.error_bars, None
+        if self._feeder_outputs:
+            cells = feeder_cells(self._feeder_outputs, solution, reference if has_bars else None)
+            values, std, actuators = cells.values, cells.std if has_bars else None, cells.actuators
+        else:
+            values = self._outputs.values(solution)
+            std = self._outputs.std(reference) if has_bars else None
 
         codes: tuple[str, ...] = () if consistent else (reasons.MODEL_MISMATCH,)
         codes += self._critical(plan, scan, solution.problem, rejected, residuals)
-        return Row(Status.OK, values, std, rejected, codes, residuals), warm
+        return Row(Status.OK, values, std, rejected, codes, residuals, actuators=actuators), warm
 
     def _critical(
         self, plan: Plan, scan: Scan, last: Problem, rejected: Integers, left: Residuals | None
@@ -116,16 +121,16 @@ class StaticEstimator(VoltageEstimator):
 
     @cached_property
     def _channels(self) -> tuple[str, ...]:
-        return self._outputs.channels
+        return (self._feeder_outputs or self._outputs).channels
 
     @cached_property
     def _required(self) -> Booleans:
-        return self._outputs.in_service
+        return super()._required if self.model.feeder else self._outputs.in_service
 
 
 def unsolved(plan: Plan, scan: Scan, rejected: Integers, channels: int) -> Row:
     """The row of a scan with no solution: either no bus is observable, or the solver failed."""
-    if plan.observable[: len(plan.buses), 0].any():
+    if plan.observable[plan.model.equations.voltages, 0].any():
         problem = build_problem(plan, scan, plan.model.flat)
         factor = problem.factorise(problem.linearise(problem.start))
         code = reasons.NO_CONVERGENCE if factor else reasons.SINGULAR

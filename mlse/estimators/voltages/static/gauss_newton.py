@@ -120,7 +120,7 @@ def _solution(
 def cold_start(plan: Plan, scan: Scan, minimiser: Minimiser) -> Solution | None:
     """Minimise from the case's power flow or, if that fails or collapses, from a flat start."""
     model, best, least = plan.model, None, np.inf
-    for start, is_flat in ((model.nominal, False), (model.flat, True)):
+    for start, is_flat in ((model.nominal, False), (model.flat, not model.feeder)):
         if start is None or not len(plan.places):
             continue
         problem = build_problem(plan, scan, start)

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mlse.estimators.voltages.feeder_outputs import feeder_outputs
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.hypotheses import NO_FIT, Fit
 from mlse.estimators.voltages.observability import analyse_observability
 from mlse.estimators.voltages.scans import NO_ROWS, Scan
 from mlse.estimators.voltages.static.gauss_newton import cold_start, gauss_newton
-from mlse.estimators.voltages.static.outputs import Outputs
+from mlse.estimators.voltages.static.outputs import Outputs, feeder_cells
 from mlse.estimators.voltages.static.problem import Solution
 from mlse.estimators.voltages.static.screened import Screened
 
@@ -36,4 +37,8 @@ def static_fit(model: NetworkModel, scan: Scan, screen: Screen | None, flows: bo
     if not screen:
         return Fit(misfit)
     suspects = solution.problem.scan.rows[np.argsort(-solution.normalised_residuals())[:_SUSPECTS]]
-    return Fit(misfit, rejected, Outputs(model, flows).values(solution), suspects, consistent)
+    if model.multiphase:
+        values = feeder_cells(feeder_outputs(model.multiphase, flows), solution, None).values
+    else:
+        values = Outputs(model, flows).values(solution)
+    return Fit(misfit, rejected, values, suspects, consistent)

@@ -78,6 +78,7 @@ def _lagrangian(problem: Problem, point: Point, loss: Loss) -> float:
     return float(
         loss(problem.weighted_residuals(point))[0].sum()
         + (violations * (weights * violations / 2 - point.multipliers)).sum()
+        + (problem.weights * point.residuals**2).take(problem.plan.assumed).sum() / 2
         + (problem.tie_weights * (point.unknowns - problem.start) ** 2).sum() / 2
     )
 

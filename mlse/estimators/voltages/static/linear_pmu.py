@@ -11,6 +11,7 @@ from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.scans import Meters
 from mlse.estimators.voltages.settings import ScreenedSettings
 from mlse.estimators.voltages.static.wls import Wls
+from mlse.grid.feeders.feeder import require_balanced
 from mlse.grid.network import Grid
 
 
@@ -30,5 +31,6 @@ class LinearPmu(Wls):
 
 
 def build(settings: LinearPmuSettings, grid: Grid) -> LinearPmu:
+    require_balanced(grid, "linear-pmu")
     model = NetworkModel.of(grid, settings.zero_injections, linear=True)
     return LinearPmu("linear-pmu", model, settings)

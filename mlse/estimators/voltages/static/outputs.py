@@ -9,12 +9,14 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import LEAST_STD
+from mlse.estimators.voltages.feeder_outputs import Cells, FeederOutputs
 from mlse.estimators.voltages.network_model import UNIFORM_ANGLE_VARIANCE, NetworkModel
 from mlse.estimators.voltages.scans import NO_ROWS
-from mlse.estimators.voltages.static.factors import Factor
+from mlse.estimators.voltages.static.factors import Factor, QrFactor
 from mlse.estimators.voltages.static.problem import Solution
 from mlse.grid.channels import all_channels, row_scales
 from mlse.grid.equations import POLAR, Groups, measurement_function
@@ -87,6 +89,23 @@ class Outputs:
     def _in_table(self, solution: Solution, per_unit: Floats) -> Floats:
         observable = solution.problem.plan.observable[: len(per_unit)]
         return np.where(observable, per_unit, np.nan).ravel() * self._scales
+
+
+def feeder_cells(outputs: FeederOutputs, solution: Solution, reference: Solution | None) -> Cells:
+    """The same for a multiphase grid, with the ``reference``'s error bars, or with none."""
+    unknowns, observable = solution.point.unknowns, solution.problem.plan.observable
+    if reference is None:
+        return outputs.cells(unknowns, observable=observable)
+
+    def variances(rows: sparse.csr_array) -> Floats:
+        if reference.output_std is None:
+            factor = _state_covariance(reference)
+            assert isinstance(factor, QrFactor)
+            own = reference.relative_variance * factor.system.variances(rows)
+            reference.output_std = np.sqrt(own)
+        return reference.output_std**2
+
+    return outputs.cells(unknowns, variances, observable=observable)
 
 
 def phasor_std(groups: Groups, sizes: Floats, variances: Floats) -> Floats:

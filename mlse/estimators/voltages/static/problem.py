@@ -15,13 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mlse.core.arrays import Floats
+from mlse.estimators.voltages.assumptions import assumed_values
 from mlse.estimators.voltages.bad_data import NOISE_FREE, normalisers, passes_chi2_test
 from mlse.estimators.voltages.bias import Residuals
 from mlse.estimators.voltages.network_model import MAX_MAGNITUDE_STEP, damping
 from mlse.estimators.voltages.observability import Plan
 from mlse.estimators.voltages.scans import Scan
 from mlse.estimators.voltages.static.factors import Factor, Linear, NormalFactor, QrFactor
-from mlse.grid.equations import linearise
+from mlse.grid.equations import linearise, measurement_function
 from mlse.numerics.sparse.least_squares import SingularError
 from mlse.numerics.sparse.normal import residuals_after
 
@@ -229,6 +230,8 @@ def build_problem(plan: Plan, scan: Scan, start: Floats, *, aligned: bool = Fals
     measured = np.full(plan.deferred.shape, np.nan)
     measured.ravel()[plan.places] = scan.values
     measured[len(measured) - len(plan.constraints) :] = 0.0
+    if plan.assumptions:
+        measured.ravel()[plan.assumed] = assumed_values(plan.model, plan.assumptions.rows)
     if len(plan.ammeters):
         # Noise can take a small current's magnitude below zero, where the fit would end on a cusp.
         measured[plan.ammeters, 0] = np.maximum(measured[plan.ammeters, 0], 0.0)
@@ -242,7 +245,8 @@ def build_problem(plan: Plan, scan: Scan, start: Floats, *, aligned: bool = Fals
         voltages = start[:nodes, 1] * np.exp(1j * start[:nodes, 0])
         start[:nodes] = np.column_stack([voltages.real, voltages.imag])
     problem = Problem(plan, scan, measured, weights, plan.tie_weights, start)
-    if (stiff := _verdict(problem)) is None:
+    # A feeder's switches and short lines leave the normal equations no digits.
+    if (stiff := True if plan.assumptions else _verdict(problem)) is None:
         factor = NormalFactor.of(plan, problem.linearise(start).jacobian, weights, plan.tie_weights)
         stiff = factor is None or not factor.is_safe()
         plan.memo.stiff = (weights, stiff)
@@ -252,6 +256,8 @@ def build_problem(plan: Plan, scan: Scan, start: Floats, *, aligned: bool = Fals
 def _weights(plan: Plan, std: Floats, measured: Floats) -> Floats:
     weights = np.zeros(measured.shape)
     weights.ravel()[plan.places] = np.maximum(std, _LEAST_STD) ** -2.0
+    if plan.assumptions:
+        weights.ravel()[plan.assumed] = plan.assumptions.std**-2.0
     # Across a phasor, an error of angle is an error of length in proportion to the phasor.
     along, across = weights[plan.rotated].T
     weights[plan.rotated, 1] = (
@@ -299,7 +305,10 @@ def _aligned(plan: Plan, measured: Floats, start: Floats) -> Floats:
     if (kept := plan.memo.aligned) and kept[0] is start:
         return kept[1]
     held, nodes = plan.analysis.held, plan.groups.slots[plan.groups.starts[plan.angles]]
-    offsets = np.nan_to_num(np.exp(1j * (measured[plan.angles, 1] - start[nodes, 0])))
+    here = start[nodes, 0]
+    if model.feeder:
+        here = measurement_function(plan.groups.select(plan.angles), start, model.polar)[0][:, 1]
+    offsets = np.nan_to_num(np.exp(1j * (measured[plan.angles, 1] - here)))
     angles, islands = np.angle(model.sum_by_island(nodes, offsets)), model.islands[held]
     angles[islands] = np.radians(grid.va_deg[grid.references[islands]]) - start[held, 0]
     aligned = model.rotate_angles(start, angles)

@@ -49,7 +49,8 @@ class PseudoWls(VoltageEstimator):
     def prior(self) -> Prior:
         """The pseudo-measurements of a scan in which no injection is read."""
         specified, shares = self.specified, self.settings.pseudo_std
-        parts = np.array([shares.load * self.grid.load, shares.generation * self.grid.generation])
+        grid = specified.grid
+        parts = np.array([shares.load * grid.load, shares.generation * grid.generation])
         sizes = np.column_stack([np.abs(parts.real).sum(axis=0), np.abs(parts.imag).sum(axis=0)])
         blocks = specified.scales(sizes)[:, :, None] ** 2 * np.eye(2)
         leeway = leeway_of(specified, specified.nominal_scales)
@@ -57,6 +58,8 @@ class PseudoWls(VoltageEstimator):
 
     @cached_property
     def start(self) -> Floats:
+        if isinstance(self.case, PseudoWls) and self.case.model is self.model.wired:
+            return self.case.start
         return power_flow_at_mean(self.specified, self.prior)
 
     def _prior_of(self, scan: Scan) -> Prior:
@@ -96,10 +99,13 @@ class PseudoWls(VoltageEstimator):
                 reasons.NO_MEASUREMENTS: not len(posterior.point.scan.rows),
             }
         )
-        values, std = self._cells(posterior)
-        return Row(
-            Status.OK, values, std if self.settings.error_bars else None, rejected, codes
-        ), last
+        if self._feeder_outputs:
+            cells = self._feeder_outputs.cells(posterior.unknowns, posterior.variances_of)
+            values, std, actuators = cells
+        else:
+            (values, std), actuators = self._cells(posterior), None
+        bars = std if self.settings.error_bars else None
+        return Row(Status.OK, values, bars, rejected, codes, actuators=actuators), last
 
     def _cells(self, posterior: Posterior) -> Floats:
         """The table's values and σ, (2, channels)."""
@@ -127,11 +133,13 @@ class PseudoWls(VoltageEstimator):
 
     @cached_property
     def _channels(self) -> tuple[str, ...]:
-        return self._outputs.channels
+        return (self._feeder_outputs or self._outputs).channels
 
     @cached_property
     def _required(self) -> Booleans:
         """The voltages alone: a bus with no supply stands for its branches too."""
+        if self.model.feeder:
+            return super()._required
         required = self._outputs.in_service.copy()
         required[2 * len(self.grid.bus_ids) :] = False
         return required
