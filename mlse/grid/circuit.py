@@ -9,7 +9,7 @@ with Y from ``Circuit.admittance`` and the right side from ``Circuit.injected``.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, Self, get_args, get_origin
@@ -186,6 +186,12 @@ class Windings(_Arrays):
     """True for one winding of each transformer: the one that ``branch.<id>.tap`` speaks of."""
     regulated: Booleans
     """Whether a regulator's control moves this tap."""
+    middle: Floats = field(default_factory=lambda: np.zeros(1))
+    """The position halfway between ``min_tap`` and ``max_tap``, which in OpenDSS is 0."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "middle", np.broadcast_to(self.middle, np.shape(self.tap)))
+        super().__post_init__()
 
     @property
     def step(self) -> Floats:
@@ -194,7 +200,7 @@ class Windings(_Arrays):
     @property
     def neutral(self) -> Floats:
         """The tap at position 0. Position n has the tap ``neutral + n * step``."""
-        return (self.max_tap + self.min_tap) / 2
+        return (self.max_tap + self.min_tap) / 2 - self.middle * self.step
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -283,7 +289,7 @@ class Circuit(_Arrays):
     """OpenDSS's number of each node: 1 to 3 for a, b and c, and 4 for a neutral. Nodes are sorted
     by bus, and then by this."""
     voltage: Complexes
-    """Each node's voltage to ground as the case's own solver found it, and 0 with no supply."""
+    """Each node's voltage to ground in the case's power flow, and 0 with no supply."""
 
     branches: Elements
     """``line-<name>``, ``transformer-<name>``, and in series ``reactor-`` and ``capacitor-``."""

@@ -30,6 +30,7 @@ def prepare(recipe: Path | Mapping[str, Any], changes: Mapping[str, Any], source
         "ambient": _ambient,
         "series": _series,
         "substations": _substations,
+        "feeder": _feeder,
     }
     kind = str(values.get("kind", "generators"))
     if kind not in kinds:
@@ -137,3 +138,18 @@ def _substations(values: Mapping[str, Any], folders: Mapping[str, Path], source:
         return StationSimulator(recipe, case.grid, Switchyards.of(case.grid, layout, recipe.seed))
 
     return Job(recipe, [case.content], _STATIC_PACKAGES, files, load, case.notes)
+
+
+def _feeder(values: Mapping[str, Any], folders: Mapping[str, Path], source: str) -> Job:
+    from mlse.formats.stored_grid import GRID_STEM
+    from mlse.simulation.feeder import case
+    from mlse.simulation.feeder.recipe import FeederRecipe
+    from mlse.simulation.feeder.simulator import FeederSimulator
+
+    recipe = resolve(FeederRecipe, values, source).resolved()
+    script = case.read_case(recipe.case, folders["case"], source)
+    feeder = case.Feeder.of(script, recipe, source)
+    content = feeder.recorded_script().encode()
+    load = partial(FeederSimulator.of, recipe, source, feeder)
+    packages = (*_STATIC_PACKAGES, "opendssdirect.py")
+    return Job(recipe, [content], packages, {f"{GRID_STEM}.dss": content}, load, feeder.file.notes)

@@ -99,4 +99,5 @@ class Job:
     @property
     def extras(self) -> tuple[str, ...]:
         """The extras of mlse that the workers need."""
-        return ("simulate",) if "andes" in self.packages else ()
+        extras = {"andes": "simulate", "opendssdirect.py": "opendss"}
+        return tuple(extra for package, extra in extras.items() if package in self.packages)

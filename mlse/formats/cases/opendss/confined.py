@@ -12,7 +12,7 @@ from mlse.core.errors import GridError, require_extra
 from mlse.formats.cases.opendss.script import Command
 
 
-def run_engine(commands: Sequence[Command], source: str, job: str, **arguments: Any) -> Any:
+def run_engine(commands: Sequence[Command], source: str, job: str, /, **arguments: Any) -> Any:
     """Build and solve a circuit, and return what the function ``job`` of ``engine`` does."""
     require_extra("opendss")
     request = pickle.dumps(([tuple(command) for command in commands], job, arguments))

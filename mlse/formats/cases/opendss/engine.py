@@ -5,7 +5,7 @@ It takes commands and a job on its standard input, and leaves plain data in the 
 
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -109,6 +109,93 @@ class Engine:
         found["closed_bases"] = self._closed_bases(network)
         self._vary(network)
         return found
+
+    def follow(
+        self,
+        names: list[str],
+        active: Any,
+        reactive: Any,
+        source: Any,
+        nodes: list[str],
+        branches: list[str],
+        windings: list[tuple[str, int]],
+        controls: bool,
+    ) -> dict[str, Any]:
+        """A power flow for each row of factors on the powers of ``names`` and on the sources.
+
+        It gives the voltages and injected currents of ``nodes``, the currents of ``branches``, the
+        taps of ``windings``, and the steps of the capacitors that have a control.
+        """
+        dss, places = self.dss, {name: at for at, name in enumerate(nodes)}
+        order = np.argsort([places[name] for name in dss.Circuit.AllNodeNames()])
+        if not controls:
+            self.run("set controlmode=off")
+        # Protection would change the network, and no channel would say so.
+        for _ in self.each("fuse", "recloser", "relay"):
+            dss.CktElement.Enabled(False)
+        banks = [f"capacitor.{dss.Properties.Value('capacitor')}" for _ in self.each("capcontrol")]
+        setters, wired = [self._setter(name) for name in names], []
+        for name in names:
+            dss.Circuit.SetActiveElement(name)
+            wired += [places.get(f"{bus}.{node}", -1) for bus, node in self.conductors()]
+        held = [(n, float(dss.Properties.Value("pu"))) for n in self.each("vsource")]
+        rows = []
+        for scan, factor in enumerate(source):
+            for setter, p, q in zip(setters, active[scan], reactive[scan], strict=True):
+                setter(p, q)
+            for name, pu in held:
+                dss.Vsources.Name(name.partition(".")[2])
+                dss.Vsources.PU(pu * factor)
+            try:
+                self.solve()
+            except (Failure, self.error) as error:
+                raise Failure(f"scan {scan}", " ".join(str(error.args[-1]).split())) from None
+            injected = np.zeros(len(nodes) + 1, complex)
+            np.subtract.at(injected, wired, np.concatenate([[], *map(self._currents, names)]))
+            taps = [self._tap(*winding) for winding in windings]
+            flows = map(self._currents, branches)
+            rows.append(
+                (self.voltages()[order], injected[:-1], taps, *flows, *map(self._on, banks))
+            )
+        voltage, injected, turns, *rest = map(np.array, zip(*rows, strict=True))
+        return {
+            "voltage": voltage,
+            "injected": injected,
+            "taps": turns,
+            "currents": rest[: len(branches)],
+            "steps": dict(zip(map(str.lower, banks), rest[len(branches) :], strict=True)),
+        }
+
+    def _setter(self, name: str) -> Callable[[float, float], None]:
+        """A function that puts factors on an element's present P and, for a load, its Q."""
+        kind, _, own = name.partition(".")
+        table = getattr(
+            self.dss, {"load": "Loads", "generator": "Generators"}.get(kind, "PVsystems")
+        )
+        table.Name(own)
+        size = table.Irradiance if kind == "pvsystem" else table.kW
+        index, nominal, kvar = table.Idx(), size(), table.kvar()
+
+        def setter(p: float, q: float) -> None:
+            table.Idx(index)
+            size(nominal * p)
+            if kind == "load":
+                table.kvar(kvar * q)
+
+        return setter
+
+    def _currents(self, name: str) -> Any:
+        self.dss.Circuit.SetActiveElement(name)
+        return _complex(self.dss.CktElement.Currents())
+
+    def _tap(self, name: str, winding: int) -> float:
+        self.dss.Transformers.Name(name.partition(".")[2])
+        self.dss.Transformers.Wdg(winding + 1)
+        return float(self.dss.Transformers.Tap())
+
+    def _on(self, capacitor: str) -> float:
+        self.dss.Capacitors.Name(capacitor.partition(".")[2])
+        return float(sum(self.dss.Capacitors.States()) * (not self.dss.CktElement.IsOpen(1, 1)))
 
     def _shapes(self) -> Iterator[tuple[str, tuple[Any, Any, bool]]]:
         shape = self.dss.LoadShape

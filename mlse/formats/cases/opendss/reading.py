@@ -38,7 +38,8 @@ class CircuitFile(NamedTuple):
     script: Script
     node_names: tuple[str, ...]
     branch_names: tuple[str, ...]
-    """What OpenDSS calls the circuit's nodes and branches."""
+    shunt_names: tuple[str, ...]
+    """What OpenDSS calls the circuit's nodes, branches, and shunt capacitors and reactors."""
     shapes: dict[str, Shape]
     """The yearly or else the daily shape of each element that has one, if they were asked for."""
 
@@ -100,7 +101,7 @@ def script_circuit(script: Script, source: str, *, shapes: bool = False) -> Circ
     named = {e["name"]: e["yearly"] or e["daily"] for e in found["injectors"]}
     own = {k: Shape(*found["shapes"][v]) for k, v in named.items() if v in found["shapes"]}
     node_names = tuple(found["nodes"][k] for k in order)
-    return CircuitFile(circuit, tuple(notes), script, node_names, tuple(series), own)
+    return CircuitFile(circuit, tuple(notes), script, node_names, (*series,), (*shunts,), own)
 
 
 def _ids(names: Iterable[str], noun: str, notes: list[str]) -> tuple[str, ...]:
@@ -172,7 +173,9 @@ def _network(
             on = [y for y, state in zip(reduced[1:], element["states"], strict=True) if state]
             series[name] |= {"primitive": sum(on)} if on else {"enabled": False}
     if dropped:
-        notes.append(f"Left out, as disabled and leading to no bus: {listing(dropped)}.")
+        notes.append(
+            f"Left out, as disabled and ending on a node that nothing else has: {listing(dropped)}."
+        )
     return series, shunts
 
 

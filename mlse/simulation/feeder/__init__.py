@@ -1,0 +1,1 @@
+"""Time series on multiphase circuits, whose truth is OpenDSS's own solution."""
