@@ -21,6 +21,7 @@ from mlse.core.results import Estimate, with_error_bars
 from mlse.core.tables.table import as_table, columns, elapsed, times
 from mlse.evaluation.generators.recording import started
 from mlse.evaluation.tasks import map_scenarios
+from mlse.evaluation.voltages.static.sites import sites_of
 from mlse.evaluation.voltages.static.voltages import VA, Truth
 from mlse.formats.dataset import VALIDATION, DatasetSource, Scenario, open_dataset
 from mlse.formats.stored_grid import dataset_grid
@@ -87,7 +88,7 @@ class _Rows(NamedTuple):
         truth = pd.DataFrame(columns(table, tuple(c + TRUE for c in channels)), columns=channels)
         if grid is not None and any(c.startswith("bus.") for c in channels):
             # Angles are scored from the reference that the measurements give.
-            angles = [f"bus.{bus}.{VA}" for bus in grid.bus_ids]
+            angles = list(sites_of(grid).channels(VA))
             truth.update(pd.DataFrame(Truth.of(table, grid).values[VA], columns=angles))
         true = truth.to_numpy()[at]
         quantities = [channel.rpartition(".")[2] for channel in channels]

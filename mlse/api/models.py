@@ -169,7 +169,9 @@ def configured(
     network = Network(name, grid, layout, dataset)
     if method.needs is Needs.GRID_AND_ANY_LAYOUT and layout is not None:
         from mlse.estimators.topology.layout_estimator import LayoutSettings, on_layout
+        from mlse.grid.feeders.feeder import require_balanced
 
+        require_balanced(network.grid, "A layout of substations", "Leave the layout out.")
         nested = {"topology": values.pop("topology", {})}
         return on_layout(
             lambda own, split: cast("VoltageEstimator", builder.build(own, Network(name, split))),

@@ -14,7 +14,10 @@ from mlse.formats.cases import READERS, read_grid
 from mlse.formats.dataset import Dataset
 from mlse.formats.layouts import DATASET_FILE, read_layout
 from mlse.grid.channels import all_channels
+from mlse.grid.circuit import Circuit
 from mlse.grid.controls import BOTH_ENDS, Controls
+from mlse.grid.equations import equations_of
+from mlse.grid.feeders.feeder import Feeder, feeder_of
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.substations.layout import StationLayout
 
@@ -22,7 +25,7 @@ GRID_STEM = "grid"
 GRID_FILES = tuple(GRID_STEM + suffix for suffix in READERS)
 """The name of a dataset's case file, less its suffix."""
 
-_KEY, _CONTROLS = "grid", "controls"
+_KEY, _CONTROLS, _CIRCUIT = "grid", "controls", "circuit"
 _OF_BUSES = {
     "kind": np.int64,
     "injects": np.bool_,
@@ -45,12 +48,7 @@ def grid_record(
     arrays: Mapping[str, NDArray[Any]],
 ) -> ModelRecord:
     """The record of a model of bus voltages. ``noise`` has σ for each channel seen in training."""
-    values = {field.name: getattr(grid, field.name) for field in fields(grid)}
-    del values["controls"], values["origin"]
-    if grid.controls is not None:
-        values |= {f"{_CONTROLS}.{name}": value for name, value in vars(grid.controls).items()}
-    own = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-    plain = {name: value for name, value in values.items() if name not in own}
+    plain, own = _stored(grid)
     inputs, outputs = _channels(grid, noise)
     return ModelRecord(
         method=method,
@@ -63,9 +61,40 @@ def grid_record(
     )
 
 
+def _stored(grid: Grid) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    """A grid as JSON and arrays. A multiphase one is its circuit."""
+    if isinstance(grid, Feeder):
+        plain, arrays = grid.circuit.record(f"{_CIRCUIT}.")
+        return {_CIRCUIT: plain}, arrays
+    values = {field.name: getattr(grid, field.name) for field in fields(grid)}
+    del values["controls"], values["origin"]
+    if grid.controls is not None:
+        values |= {f"{_CONTROLS}.{name}": value for name, value in vars(grid.controls).items()}
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    return {name: value for name, value in values.items() if name not in arrays}, arrays
+
+
 def grid_in(record: ModelRecord) -> Grid:
     """The grid that ``grid_record`` stored, once its arrays and channels are checked."""
     plain, noise = record.parameters[_KEY], dict(record.parameters["noise"])
+    if _CIRCUIT in plain:
+        prefix = f"{_KEY}.{_CIRCUIT}."
+        for name, array in record.arrays.items():
+            # Coordinates may be missing, and a load's model may hold up to any voltage.
+            if name.startswith(prefix) and not name.endswith((".xy", ".limits")):
+                stored_array(record.arrays, name, *array.shape, dtype=array.dtype)
+        grid: Grid = feeder_of(Circuit.from_record(plain[_CIRCUIT], record.arrays, prefix))
+    else:
+        grid = _balanced_in(record)
+    for name, std in noise.items():
+        stored_number(std, f"the noise of {name}")
+    if (record.inputs, record.outputs) != _channels(grid, noise):
+        raise ValueError("its channels are not its grid's")
+    return grid
+
+
+def _balanced_in(record: ModelRecord) -> Grid:
+    plain = record.parameters[_KEY]
     buses, branches = tuple(plain["bus_ids"]), tuple(plain["branch_ids"])
     if not all(isinstance(label, str) for label in buses + branches):
         raise ValueError("an id is not text")
@@ -86,12 +115,7 @@ def grid_in(record: ModelRecord) -> Grid:
     if f"{_CONTROLS}.switch_ids" in plain:
         values[_CONTROLS] = _controls_in(record, len(buses), len(branches))
     base_mva = stored_number(plain["base_mva"], "base_mva")
-    grid = Grid(str(plain["name"]), base_mva, bus_ids=buses, branch_ids=branches, **values)
-    for name, std in noise.items():
-        stored_number(std, f"the noise of {name}")
-    if (record.inputs, record.outputs) != _channels(grid, noise):
-        raise ValueError("its channels are not its grid's")
-    return grid
+    return Grid(str(plain["name"]), base_mva, bus_ids=buses, branch_ids=branches, **values)
 
 
 def _controls_in(record: ModelRecord, buses: int, branches: int) -> Controls:
@@ -135,7 +159,8 @@ def _controls_in(record: ModelRecord, buses: int, branches: int) -> Controls:
 def _channels(grid: Grid, noise: Mapping[str, float]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """A model's input and output channels: those in ``noise``, and every bus's voltage."""
     names = all_channels(grid)
-    return tuple(name for name in names if name in noise), names[: 2 * len(grid.bus_ids)]
+    voltages = names[equations_of(grid).voltage_rows]
+    return tuple(name for name in names if name in noise), voltages
 
 
 def dataset_grid(dataset: Dataset) -> Grid | None:

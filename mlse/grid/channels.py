@@ -9,8 +9,10 @@ from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import PHASED, PHASES, Column, parse_column, with_phase
 from mlse.core.errors import TableError, listing
 from mlse.grid.equations import POWER, State, equations_of, measurement_function, unknowns_of
+from mlse.grid.feeders.equations import FeederEquations
 from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.feeders.meters import meters_of
+from mlse.grid.implied import implied_by
 from mlse.grid.network import Grid
 
 
@@ -89,6 +91,14 @@ def row_scales(grid: Grid, rows: Integers) -> Floats:
 def channel_values(grid: Grid, state: State, channels: Sequence[str]) -> Floats:
     """The noise-free measurements h(x), in the tables' units. NaN on a de-energised island."""
     equations, rows = equations_of(grid), channel_rows(grid, channels)
+    if isinstance(grid, Feeder) and isinstance(equations, FeederEquations):
+        unread = np.full(len(state.voltages), complex(np.nan))
+        unknowns = implied_by(equations).state(grid, state.voltages, unread)[0]
+        values = measurement_function(equations.groups.select(rows // 2), unknowns, len(unknowns))[
+            0
+        ]
+        values = values[np.arange(len(rows)), rows % 2] * row_scales(grid, rows)
+        return np.where(equations.live[rows // 2], values, np.nan)
     unknowns = unknowns_of(equations, state)
     values = measurement_function(equations.groups, unknowns, equations.nodes)[0].ravel()[rows]
     dead = np.isnan(unknowns[equations.groups.slots[equations.groups.starts[rows // 2]], 1])

@@ -9,12 +9,14 @@ import numpy as np
 from mlse.api.inspect.recording_facts import Facts
 from mlse.api.inspect.structure import structure_facts
 from mlse.core.arrays import Booleans
+from mlse.core.channels import PHASES
 from mlse.core.errors import GridError, listing
 from mlse.formats.c37118.capture import is_capture
 from mlse.formats.cases.psse.dyr import DynamicRecord
 from mlse.formats.cases.reading import READERS, UNREAD_CASES, read_case_file
 from mlse.formats.channel_tables import looks_like_table
 from mlse.formats.text import decode
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.zero_injections import zero_injection_buses
 from mlse.simulation.psse.models import Role, is_rotor
@@ -75,7 +77,7 @@ def dyr_facts(path: Path) -> Facts:
 def case_facts(path: Path) -> Facts:
     """A case's size, ids, totals and structure, and its reader's notes."""
     case = read_case_file(path)
-    yield "kind", "grid"
+    yield "kind", "multiphase grid" if isinstance(case.grid, Feeder) else "grid"
     yield from _grid(case.grid)
     if case.notes:
         yield "notes", "\n".join(case.notes)
@@ -113,4 +115,25 @@ def _grid(grid: Grid) -> Facts:
     yield "generation", power(grid.generation[live].sum())
     zero = [ids[bus] for bus in np.flatnonzero(zero_injection_buses(grid, "auto"))]
     yield "zero injections", listing(zero, 12) or "none"
-    yield from structure_facts(grid)
+    yield from _phases(grid) if isinstance(grid, Feeder) else structure_facts(grid)
+
+
+def _phases(feeder: Feeder) -> Facts:
+    circuit, phases = feeder.circuit, feeder.supply_phases
+    counts = np.bincount(circuit.node_phase, minlength=len(PHASES) + 1)[1:]
+    by_phase = ", ".join(f"{n} on {phase}" for phase, n in zip(PHASES, counts, strict=True) if n)
+    yield "nodes", f"{counts.sum()} ({by_phase})"
+    loads = circuit.connections
+    is_wired = (loads.nodes >= 0) & (phases[loads.nodes] < len(PHASES))
+    shares = loads.power.real[:, None] * is_wired / np.maximum(is_wired.sum(axis=1), 1)[:, None]
+    totals = np.bincount(phases[loads.nodes].ravel(), shares.ravel(), len(PHASES))[1:4] / 1e6
+    yield "net load by phase", ", ".join(f"{p}: {totals[at]:.4g} MW" for at, p in enumerate("abc"))
+    sizes = np.abs(circuit.voltage / circuit.base_v)[feeder.live & (phases < len(PHASES))]
+    yield "voltages", f"{sizes.min():.4f} to {sizes.max():.4f} pu in the case's power flow"
+    yield "farthest bus", f"{feeder.distances_km[np.isfinite(feeder.distances_km)].max():.4g} km"
+    for title, element in (("regulators", "branch."), ("shunts", "shunt.")):
+        own = [
+            f"{a.channel} = {a.usual:g}" for a in feeder.actuators if a.channel.startswith(element)
+        ]
+        yield title, listing(own, 12) or "none"
+    yield "coordinates", f"{np.isfinite(circuit.xy).all(axis=1).sum()} buses"

@@ -10,6 +10,7 @@ from mlse.core.arguments import checked
 from mlse.core.arrays import Floats
 from mlse.core.errors import listing
 from mlse.formats.cases import read_grid
+from mlse.grid.feeders.feeder import require_balanced
 from mlse.grid.network import Grid
 from mlse.grid.structure import (
     HUB_CONNECTIONS,
@@ -39,6 +40,7 @@ def structure(grid: GridSource) -> pd.DataFrame:
     with the square of the number of buses.
     """
     network = read_grid(grid)
+    require_balanced(network, "structure", "Use mlse inspect for its facts.")
     measures = (connectivity, centrality, significance)
     return pd.DataFrame(
         {measure.__name__: measure(network) for measure in measures},

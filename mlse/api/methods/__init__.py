@@ -156,7 +156,7 @@ METHODS: Mapping[str, Method] = {
         Needs.GRID,
         _learned_prior,
         _train_learned_prior,
-        adjustable=("check_units", "follow_switching"),
+        adjustable=("check_units", "follow_switching", "power_quality"),
     ),
     "fase": Learned(
         "Bus voltages over time, with a forecast",

@@ -393,7 +393,9 @@ class VoltageEstimator(ChunkedEstimator):
             names, places = self._elements
             dead = self._dead if self.needs_observability else ~self.grid.energised
             is_dead = np.zeros(len(names), dtype=bool)
-            is_dead[places[2 * np.flatnonzero(~equations.feeder.live if equations else dead)]] = True
+            is_dead[places[2 * np.flatnonzero(~equations.feeder.live if equations else dead)]] = (
+                True
+            )
             empties = np.unique(places[empty])
             codes = reasons.about("de-energised", names, empties[is_dead[empties]])
             status = Status.FAILED if np.isnan(magnitudes).all() else Status.UNOBSERVABLE

@@ -34,6 +34,14 @@ def layout(buses: int, from_bus: Integers, to_bus: Integers) -> Floats:
     return positions
 
 
+def on_map(xy: Floats, from_bus: Integers, to_bus: Integers) -> Floats:
+    """The case's coordinates from their own corner. A bus with none takes its nearest one's."""
+    buses, placed = len(xy), np.flatnonzero(np.isfinite(xy).all(axis=1))
+    graph = coo_array((np.ones(len(from_bus)), (from_bus, to_bus)), shape=(buses, buses)).tocsr()
+    nearest = dijkstra(graph, False, placed, True, unweighted=True, min_only=True)[2]
+    return np.asarray(xy[np.where(nearest < 0, placed[0], nearest)] - xy[placed].min(axis=0))
+
+
 def _pivot_mds(graph: csr_array) -> Floats:
     """Positions of one island by pivot MDS (Brandes and Pich 2007), refined if it is small.
 

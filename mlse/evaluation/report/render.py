@@ -16,7 +16,17 @@ from mlse.evaluation.report.page import DotChart, LineChart, Page
 from mlse.formats.outputs import atomic_file
 
 _ASSETS = files("mlse.evaluation.report") / "assets"
-_SCRIPTS = ("common", "dots", "lines", "scatter", "figure", "selectors", "explorer", "scans")
+_SCRIPTS = (
+    "common",
+    "dots",
+    "lines",
+    "scatter",
+    "figure",
+    "selectors",
+    "explorer",
+    "feeder",
+    "scans",
+)
 
 
 def render(page: Page) -> str:

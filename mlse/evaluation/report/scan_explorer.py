@@ -10,11 +10,30 @@ import numpy as np
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.channels import QUANTITIES
 from mlse.evaluation.report.explorer import PackedView
-from mlse.evaluation.report.network_layout import layout
+from mlse.evaluation.report.network_layout import layout, on_map
 
 KINDS = tuple((e, quantity) for e in ("bus", "branch") for quantity in QUANTITIES[e])
 """The element and quantity of a channel, by the number that stands for them in a page."""
 MAX_RESIDUALS = 3000  # a scan; each is an element of the page
+_MAPPED_SHARE = 0.25  # of the buses; services and regulators often have no coordinates
+
+
+class Nodes(NamedTuple):
+    """What a page draws of a multiphase grid. The first three arrays are by node."""
+
+    bus: Integers
+    number: Integers
+    phase: Integers
+    """The number of the phase under which it is drawn, or 0."""
+    wires: Integers
+    """(conductors, 2): their nodes."""
+    distances_km: Floats
+    xy: Floats
+    """With ``distances_km``, by bus. NaN where the circuit has no coordinates."""
+
+    @property
+    def has_map(self) -> bool:
+        return bool(np.isfinite(self.xy).all(axis=1).mean() >= _MAPPED_SHARE)
 
 
 class Network(NamedTuple):
@@ -27,6 +46,7 @@ class Network(NamedTuple):
     closed: Booleans
     vm_min_pu: Floats
     vm_max_pu: Floats
+    nodes: Nodes | None = None
 
 
 class Residuals(NamedTuple):
@@ -54,7 +74,8 @@ class ScanView:
     """Arrays (buses,) by quantity, then by series.
 
     ``vm_pu`` and ``va_deg`` have ``estimate``, and any of ``std``, ``truth``, ``error`` and
-    ``outside``, the probability of violating the limits.
+    ``outside``, the probability of violating the limits. A multiphase grid has ``vm_pu`` by node,
+    and ``unbalance`` by bus.
     """
     residuals: Residuals
     priority: tuple[float, ...]
@@ -74,10 +95,19 @@ class ScanExplorer:
         return any(view.thinned for view in self.views)
 
     def content(self) -> dict[str, Any]:
-        network = self.network
-        x, y = layout(len(network.bus_ids), network.from_bus, network.to_bus).T
+        network, nodes, feeder = self.network, self.network.nodes, None
+        if nodes is not None and nodes.has_map:
+            x, y = on_map(nodes.xy, network.from_bus, network.to_bus).T
+        else:
+            x, y = layout(len(network.bus_ids), network.from_bus, network.to_bus).T
         arrays = {"x": x, "y": y, "from": network.from_bus, "to": network.to_bus}
+        if nodes is not None:
+            by_node = {"bus": nodes.bus, "number": nodes.number, "phase": nodes.phase}
+            wires = {"near": nodes.wires[:, 0], "far": nodes.wires[:, 1]}
+            feeder = _encoded(by_node | wires | {"distance": nodes.distances_km})
         return {
+            "feeder": feeder,
+            "isMap": nodes is not None and nodes.has_map,
             "ids": {"bus": network.bus_ids, "branch": network.branch_ids},
             "kinds": KINDS,
             "network": _encoded(arrays | {"closed": network.closed}),

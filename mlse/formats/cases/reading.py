@@ -5,16 +5,19 @@ import re
 from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mlse.core.arguments import checked
 from mlse.core.errors import GridError, MissingExtraError, suggestion
 from mlse.formats.cases.matpower import matpower_grid
+from mlse.formats.cases.opendss import read_circuit
+from mlse.formats.cases.pandapower.asymmetric import is_asymmetric, pandapower_circuit
 from mlse.formats.cases.pandapower.network import is_json, pandapower_grid, stored_network
 from mlse.formats.cases.psse.raw import raw_network
 from mlse.formats.cases.psse.sections import looks_like_raw
 from mlse.formats.cases.two_ports import with_jumpers_as_links
 from mlse.formats.text import decode
+from mlse.grid.feeders.feeder import feeder_of
 from mlse.grid.network import Grid
 
 
@@ -40,13 +43,26 @@ def _read_raw(text: str, name: str, source: str) -> tuple[Grid, tuple[str, ...]]
 
 
 def _read_pandapower(text: str, name: str, source: str) -> tuple[Grid, tuple[str, ...]]:
-    return pandapower_grid(stored_network(text, source), name, source), ()
+    return _from_pandapower(stored_network(text, source), name, source), ()
+
+
+def _from_pandapower(network: Mapping[str, Any], name: str, source: str) -> Grid:
+    if is_asymmetric(network):
+        return feeder_of(pandapower_circuit(network, name, source))
+    return pandapower_grid(network, name, source)
+
+
+def _read_opendss(text: str, name: str, source: str) -> tuple[Grid, tuple[str, ...]]:
+    """A script names other files, so it is read from its own path."""
+    found = read_circuit(source)
+    return feeder_of(found.circuit), found.notes
 
 
 READERS = {
     ".m": Reader("a MATPOWER .m file", _read_matpower, lambda _: True, rb"mpc\.(bus|version)\s*="),
     ".raw": Reader("a PSS/E .raw file", _read_raw, looks_like_raw, None),
     ".json": Reader("a file from pandapower.to_json", _read_pandapower, is_json, b"pandapowerNet"),
+    ".dss": Reader("an OpenDSS .dss script", _read_opendss, lambda _: False, None),
 }
 """By suffix. A file goes to the last reader that has its suffix or claims its text, so MATPOWER's,
 which claims any text, takes the rest."""
@@ -73,19 +89,20 @@ class CaseFile(NamedTuple):
 
 @checked
 def read_grid(case: object) -> Grid:
-    """Read a case as a balanced bus-branch network.
+    """Read a case as a bus-branch network.
 
     ``case`` is one of:
 
     - the name of a built-in case, such as ``"case118"``, which needs the ``simulate`` extra;
-    - the path of a MATPOWER ``.m`` file, a PSS/E ``.raw`` file or a file from
-      ``pandapower.to_json``, which comes before a built-in case of the same name;
+    - the path of a MATPOWER ``.m`` file, a PSS/E ``.raw`` file, an OpenDSS ``.dss`` script or a
+      file from ``pandapower.to_json``, which comes before a built-in case of the same name;
     - a pandapower network, which is left unchanged;
     - a grid from an earlier call, which is returned as it is.
 
     Returns an immutable grid, for any ``grid`` argument. Its ``bus_ids`` and ``branch_ids`` are the
     ids that channel names use. Powers and admittances are in per unit of its ``base_mva``, voltage
-    magnitudes in per unit, and angles in degrees.
+    magnitudes in per unit, and angles in degrees. An OpenDSS circuit is multiphase, as is a
+    pandapower network with asymmetric loads.
 
     Raises ``mlse.Error`` if the case is not found, cannot be read, or has an element that is not
     modelled.
@@ -96,7 +113,7 @@ def read_grid(case: object) -> Grid:
         return read_case_file(case).grid
     if isinstance(case, Mapping) and "std_types" in case:
         name = str(case.get("name") or "network")
-        return with_jumpers_as_links(pandapower_grid(case, name, source=f"pandapower's '{name}'"))
+        return with_jumpers_as_links(_from_pandapower(case, name, f"pandapower's '{name}'"))
     raise GridError(
         "A grid is the name of a built-in case, a path or a pandapower network, "
         f"not a {type(case).__name__}."

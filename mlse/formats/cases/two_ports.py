@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Complexes
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
 
 Numbers = NDArray[np.inexact[Any]]
@@ -38,7 +39,7 @@ def with_jumpers_as_links(grid: Grid) -> Grid:
     Cases give a switch something like 1e-8 ohm, which leaves the normal equations no digits. Such
     a branch would drop less than a millionth of the voltage, were it to carry the whole load.
     """
-    if not grid.load.any():
+    if isinstance(grid, Feeder) or not grid.load.any():
         return grid
     max_current = max(np.abs(grid.load).sum(), np.abs(grid.generation).sum(), 1.0)
     series, shunts = np.abs(grid.admittance[:, 0, 1]), grid.admittance.sum(axis=2)

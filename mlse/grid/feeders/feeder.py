@@ -127,7 +127,7 @@ class Feeder(Grid):
         if (wiring := self.wiring) is not self:
             return wiring.live
         circuit = self._switched
-        joined = components(_wires(circuit), len(circuit.node_bus))
+        joined = components(self.wires, len(circuit.node_bus))
         fed = circuit.sources.node[circuit.sources.node != GROUND]
         supplied = np.bincount(circuit.node_bus, np.isin(joined, joined[fed])) > 0
         seeds = np.flatnonzero(supplied[circuit.node_bus] & (circuit.node_phase == NEUTRAL))
@@ -139,6 +139,21 @@ class Feeder(Grid):
         wired = (branches.node != GROUND) & self.in_service[branches.element]
         pairs = self.from_bus[branches.element[wired]], self.circuit.node_bus[branches.node[wired]]
         return frozen(components(np.column_stack(pairs), len(self.bus_ids)))
+
+    @cached_property
+    def wires(self) -> Integers:
+        """(pairs, 2): the nodes that a line's conductor joins, or a transformer's phases."""
+        return _wires(self._switched)
+
+    @cached_property
+    def supply_phases(self) -> Integers:
+        """By node: its own number or, behind a centre tap, that of the phase which feeds it."""
+        circuit = self.circuit
+        is_split = circuit.split_phase[circuit.node_bus] & (circuit.node_phase != NEUTRAL)
+        joined = components(self.wires[is_split[self.wires].any(axis=1)], len(is_split))
+        phases = np.full(joined.max() + 1, NEUTRAL)
+        np.minimum.at(phases, joined[~is_split], circuit.node_phase[~is_split])
+        return frozen(phases[joined])
 
     @cached_property
     def distances_km(self) -> Floats:
@@ -220,6 +235,7 @@ def _controls(circuit: Circuit) -> Controls:
     windings, shunts = circuit.windings, circuit.shunts
     taps = np.flatnonzero(windings.has_changer & (windings.step > 0))
     positions = (windings.tap - windings.neutral)[taps] / windings.step[taps]
+    ends = np.array([windings.min_tap, windings.max_tap])[:, taps]
     ids = tuple(dict.fromkeys(shunts.ids))
     bank, buses = np.array(list(map(ids.index, shunts.ids)), np.int64), np.zeros(len(ids), np.int64)
     wired = shunts.node != GROUND
@@ -230,7 +246,8 @@ def _controls(circuit: Circuit) -> Controls:
         tap_branches=windings.branch[taps],
         tap_ends=np.minimum(windings.terminal[taps], 1),
         tap_positions=positions.round(6) + 0.0,
-        tap_ranges=np.outer(windings.steps[taps] // 2, [-1.0, 1.0]),
+        tap_ranges=np.trunc(((ends - windings.neutral[taps]) / windings.step[taps]).round(6)).T
+        + 0.0,
         shunt_ids=ids,
         shunt_buses=buses,
         shunt_steps=np.bincount(bank, shunts.in_service, len(ids)),
@@ -263,7 +280,6 @@ def _banks(circuit: Circuit) -> list[Actuator]:
 
 
 def _wires(circuit: Circuit) -> Integers:
-    """(pairs, 2): the nodes that a line's conductor joins, or a transformer's phases."""
     branches = circuit.branches
     node, element = branches.node, branches.element
     on = branches.connected & branches.in_service[element] & (node != GROUND)

@@ -159,7 +159,9 @@ class Meters:
         injections = singles(POWER, specified.ravel().tolist(), unknowns.buses, at_slots, *factors)
 
         rest, nodal = nodes[~self.is_direct], nodes[:, None] + first[[Phasor.NODAL, Phasor.NODE]]
-        of_rest = singles(POWER, powers[rest].ravel().tolist(), node_bus[rest], rest, *nodal[rest].T)
+        of_rest = singles(
+            POWER, powers[rest].ravel().tolist(), node_bus[rest], rest, *nodal[rest].T
+        )
         totals = _names(stems, np.full(len(stems), ""), "p_mw", "q_mvar")
         of_buses = Block(POWER, totals, np.arange(len(stems)), -1, node_bus, nodes, nodal)
         *flows, currents = self._of_branches(letters)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mlse.core.arrays import Floats, Integers
+from mlse.core.arrays import Complexes, Floats, Integers
 from mlse.core.channels import STD, TRUE
 from mlse.core.clock import intervals_s
 from mlse.core.errors import DatasetError
@@ -31,6 +31,8 @@ from mlse.formats.channel_tables import blaming
 from mlse.formats.dataset import Dataset
 from mlse.grid.channels import all_channels, row_scales
 from mlse.grid.equations import measurement_function
+from mlse.grid.feeders.equations import FeederEquations
+from mlse.grid.implied import implied_by
 from mlse.grid.network import Grid
 from mlse.grid.switching import Changes
 
@@ -137,10 +139,16 @@ class History:
         series, dead = [], ~specified.live
         for table, states in zip(self.tables, self.states(true=True), strict=True):
             values = np.empty((len(table), len(dead), 2))
+            given = (
+                _at_nodes(equations, table) if (equations := specified.model.multiphase) else None
+            )
             for state in set(states):
                 scans = np.array([each == state for each in states])
                 own = SpecifiedInjections(specified.model.in_state(state))
-                values[scans] = _truth(own, table[scans], self._meters(table).rows)
+                if given is None:
+                    values[scans] = _truth(own, table[scans], self._meters(table).rows)
+                else:
+                    values[scans] = [_feeder_truth(own, *scan) for scan in given[scans]]
                 values[np.ix_(scans, changed_buses(specified, own))] = np.nan
             # A reference's angle is only a frame, and a bus with no supply has no values.
             values[:, specified.pinned, 1] = 0.0
@@ -185,6 +193,31 @@ def _truth(specified: SpecifiedInjections, table: pd.DataFrame, metered: Integer
     return given[:, specified.rows]
 
 
+def _at_nodes(equations: FeederEquations, table: pd.DataFrame) -> Complexes:
+    """(scans, 2, nodes): a multiphase grid's true voltages and powers. Those not needed are NaN."""
+    feeder, nodes, names = (
+        equations.feeder,
+        equations.unknowns.nodes,
+        all_channels(equations.feeder),
+    )
+    groups = np.r_[equations.voltages.start + nodes, equations.meters.node_powers[nodes]]
+    rows = (2 * groups[:, None] + np.arange(2)).ravel()
+    given = columns(table, tuple(names[row] + TRUE for row in rows)) / row_scales(feeder, rows)
+    voltages, powers = given.reshape(len(table), 2, len(nodes), 2).swapaxes(0, 1)
+    found = np.full((len(table), 2, len(feeder.live)), complex(np.nan))
+    found[:, 0, nodes] = voltages[:, :, 0] * np.exp(1j * voltages[:, :, 1])
+    found[:, 1, nodes] = powers @ [1, 1j]
+    return found
+
+
+def _feeder_truth(specified: SpecifiedInjections, voltages: Complexes, powers: Complexes) -> Floats:
+    """The true u of one scan of a multiphase grid, (slots, 2)."""
+    feeder, equations = specified.model.feeder, specified.model.multiphase
+    assert feeder is not None and equations is not None
+    unknowns, injections = implied_by(equations).state(feeder, voltages, powers)
+    return np.where(specified.is_power, injections, unknowns[:, 1:])
+
+
 def _sizes_in_nodes(specified: SpecifiedInjections, metered: Integers) -> Floats:
     """(buses, 1): by what the buses that links join share their injection.
 
@@ -209,14 +242,14 @@ def read_history(
     for scenario in data.scenarios(split):
         table = scenario.read()
         with blaming(scenario.path):
-            meters = meters_in(model.grid, tuple(table.columns.tolist()), settings.std)
+            meters = meters_in(model.network, tuple(table.columns.tolist()), settings.std)
             if settings.check_units and meters.channels:
                 check_units(model, meters, columns(table, meters.channels))
-            History(model.grid, settings.std, (table,)).states()  # Names a state out of range.
+            History(model.network, settings.std, (table,)).states()  # Names a state out of range.
         if source == "readings":
             table = table[[name for name in table if not str(name).endswith(TRUE)]]
         tables.append(table)
-    return History(model.grid, settings.std, tuple(tables))
+    return History(model.network, settings.std, tuple(tables))
 
 
 def mean_and_scales(specified: SpecifiedInjections, values: Floats) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from mlse.core.errors import GridError, require_extra, suggestion
 from mlse.formats.cases import builtin_grids, read_case_file
 from mlse.formats.stored_grid import GRID_STEM
+from mlse.grid.feeders.feeder import require_balanced
 from mlse.grid.network import Grid
 
 
@@ -26,6 +27,7 @@ def read_case(name: str, folder: Path, source: str) -> ScanCase:
         file = _builtin_file(name, source)
     try:
         case, content = read_case_file(file), file.read_bytes()
+        require_balanced(case.grid, "This kind of recipe", "Use the kind 'feeder'.")
         return ScanCase(case.grid, content, {GRID_STEM + case.suffix: content}, case.notes)
     except GridError as error:
         counts = "" if file.is_file() else " A path in a recipe counts from the recipe's folder."

@@ -100,7 +100,9 @@ class BusMatrix:
         self._nominal = np.array([size, (angle - angle[self._references]) * (not model.feeder)])
         self._phasors = size * np.exp(1j * self._nominal[1])
         # A voltage is scaled by its column's spread, and a power by its own bus's size.
-        is_node = np.arange(buses) < (len(own.unknowns.nodes) if (own := model.multiphase) else buses)
+        is_node = np.arange(buses) < (
+            len(own.unknowns.nodes) if (own := model.multiphase) else buses
+        )
         live = self._phasors[specified.live & is_node]
         spreads = np.std([live.real, live.imag, np.abs(live)], axis=1).clip(_MIN_VOLTAGE_SPREAD)
         scales = np.where(specified.is_power, specified.nominal_scales, 0.0)

@@ -95,7 +95,7 @@ class Regression:
         arrays = {f"{_KEY}.{name}": getattr(self, name) for name in ("weights", *_BY_FEATURE)}
         return replace(
             record,
-            method_version=2,
+            method_version=max(record.method_version, 2),
             parameters={**record.parameters, **plain},
             arrays={**record.arrays, **arrays},
         )

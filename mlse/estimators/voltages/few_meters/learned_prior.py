@@ -14,11 +14,12 @@ from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.scans import Conditions
 from mlse.estimators.voltages.settings import GridSettings
 from mlse.formats.stored_grid import grid_in, grid_record
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
 
 METHOD = "learned-prior"
-METHOD_VERSION = 2
-"""The second has a regression on the time and the covariates. A model with none is of the first."""
+METHOD_VERSION = 3
+"""A model has the first that can hold it: 2 has a regression, and 3 a multiphase grid."""
 _PACE = Pace(memory_scans=100, trust_scans=24.0, scales=(1.0,), delay_scans=6)
 
 
@@ -50,7 +51,8 @@ def to_record(
         "impedance_std": prior.impedance_std,
         "usual_channels": list(usual_channels),
     }
-    record = grid_record(METHOD, 1, grid, noise, parameters, prior.arrays())
+    version = 3 if isinstance(grid, Feeder) else 1
+    record = grid_record(METHOD, version, grid, noise, parameters, prior.arrays())
     return regression.added_to(record) if regression else record
 
 

@@ -23,6 +23,7 @@ from mlse.estimators.voltages.static.estimator import unsolved
 from mlse.estimators.voltages.static.hypothesis import static_fit
 from mlse.estimators.voltages.static.wls import remove_bad_data, residuals_for_filter
 from mlse.grid.channels import all_channels
+from mlse.grid.feeders.feeder import require_balanced
 from mlse.grid.network import Grid
 from mlse.numerics.kalman import Gaussian
 
@@ -128,6 +129,7 @@ def _next_rotation(offsets: Floats) -> tuple[Floats, Floats]:
 
 
 def build(settings: GmPseSettings, grid: Grid) -> GmPse:
+    require_balanced(grid, "gm-pse")
     if len(grid.bus_ids) > _MAX_BUSES:
         raise GridError(
             f"{grid.name}: gm-pse keeps dense covariances, and takes up to {_MAX_BUSES} buses, "

@@ -202,7 +202,7 @@ function drawNetwork(canvas, network, busNames, profiles, readings, colouring) {
       ...known, ...labels, name: "buses", showlegend: false, hovertemplate: "bus %{text}: %{marker.color:.5~g}<extra></extra>",
       marker: {
         size, color, colorscale: series === "estimate" ? "Viridis" : "Portland", ...(chance && { cmin: 0, cmax: 1 }),
-        colorbar: { title: { text: chance ? "probability" : quantity.slice(3) }, thickness: 12, len: 0.7, outlinewidth: 0, exponentformat: "e" },
+        colorbar: { title: { text: chance ? "probability" : quantity === "unbalance" ? "%" : quantity.slice(3) }, thickness: 12, len: 0.7, outlinewidth: 0, exponentformat: "e" },
       },
     },
     {
@@ -221,7 +221,7 @@ function drawNetwork(canvas, network, busNames, profiles, readings, colouring) {
     font: FONT, height: count > 40 ? 680 : 440, margin: { l: 12, r: 12, t: 40, b: 12 }, hovermode: "closest",
     showlegend: true, legend: { orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom" },
     annotations: [heading(`<b>Network</b>, by ${colouring.selectedOptions[0].text}`, "")],
-    xaxis: axis("xaxis"), yaxis: axis("yaxis"),
+    xaxis: axis("xaxis"), yaxis: { ...axis("yaxis"), ...(network.isMap && { scaleanchor: "x" }) },
     shapes: [branches(1, "solid"), branches(0, "dot")].filter(({ path }) => path),
   };
   const config = { ...SCAN_CONFIG, doubleClick: "autosize" };
@@ -230,7 +230,8 @@ function drawNetwork(canvas, network, busNames, profiles, readings, colouring) {
 
 function startScans(block) {
   const data = dataOf(block);
-  const network = decoded(data.network);
+  const network = { ...decoded(data.network), isMap: data.isMap };
+  const feeder = data.feeder && decoded(data.feeder);
   const limits = decoded(data.limits);
   const busNames = data.ids.bus.map(plain);
   const canvas = (name) => block.querySelector(`.plot.${name}`);
@@ -241,10 +242,15 @@ function startScans(block) {
 
   colouring.addEventListener("change", colour);
   connectSelectors([...block.querySelectorAll("select:not(.colouring)")], data.views, (view) => {
-    profiles = Object.fromEntries(PROFILES.map(([quantity]) => [quantity, decoded(view.profiles[quantity])]));
+    profiles = Object.fromEntries(Object.entries(view.profiles).map(([quantity, own]) => [quantity, decoded(own)]));
     readings = readingsOf(view, data);
     block.querySelector(".verdict").textContent = view.caption;
-    drawProfiles(canvas("profiles"), profiles, limits, busNames);
+    if (feeder) {
+      drawPhases(canvas("profiles"), feeder, profiles, limits, busNames);
+      profiles = worstPhases(feeder, profiles);
+    } else {
+      drawProfiles(canvas("profiles"), profiles, limits, busNames);
+    }
     drawChances(canvas("chances"), profiles.vm_pu.outside, busNames);
     drawResiduals(canvas("residuals"), readings);
     colour();

@@ -15,8 +15,10 @@ from mlse.estimators.voltages.settings import PseudoStd
 from mlse.estimators.voltages.static import wls
 from mlse.evaluation.scores import EVERY
 from mlse.evaluation.scoring import without_truth
+from mlse.evaluation.voltages.static.allocation import ALLOCATION, load_allocation
 from mlse.evaluation.voltages.static.voltages import VA, VM, Truth, Voltages
 from mlse.formats.dataset import Dataset
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
 from mlse.grid.power_flow import solve_power_flow
 
@@ -39,10 +41,16 @@ class Baselines:
     @classmethod
     def of(cls, grid: Grid) -> Self:
         flat = {FLAT: np.ones(len(grid.bus_ids), dtype=np.complex128)}
+        if isinstance(grid, Feeder):
+            # Each node keeps the multiple of 30° that its phase and the windings give it.
+            turns = np.round(np.angle(grid.circuit.voltage) / (np.pi / 6))
+            flat = {FLAT: np.exp(1j * np.pi / 6 * turns)}
         try:
             solved = solve_power_flow(grid).voltages
         except GridError as error:
             return cls(flat, (f"The baseline {NOMINAL} is left out. {error}",))
+        if isinstance(grid, Feeder):
+            return cls(flat | {NOMINAL: solved}, ())
         rotation = np.exp(-1j * np.angle(solved[grid.references[grid.islands]]))
         return cls(flat | {NOMINAL: solved * rotation}, ())
 
@@ -102,6 +110,8 @@ def baseline_estimators(
 
         builders[COMPLETION] = lambda: completion.build(completion.CompletionSettings(), grid)
         builders[PSEUDO] = lambda: pseudo_measurements(grid)
+        if isinstance(grid, Feeder):
+            builders[ALLOCATION] = lambda: load_allocation(grid)
     elif hasattr(estimator, "on_scenario"):
         builders[WLS] = lambda: wls.build(wls.WlsSettings(), grid)
     builders = {

@@ -23,18 +23,21 @@ from mlse.evaluation.scoreboard import Scores
 from mlse.evaluation.voltages.static.evaluation_page import ACCURACY
 from mlse.evaluation.voltages.static.layout_page import case_readings, with_substations
 from mlse.evaluation.voltages.static.scoring import score
+from mlse.evaluation.voltages.static.sites import sites_of, unbalance_pct
 from mlse.evaluation.voltages.static.views import (
-    EXPLORER_TEXT,
+    explorer_text,
     plot_budget,
     scan_explorer,
     scan_views,
 )
 from mlse.evaluation.voltages.static.voltages import VA, VM, GridEstimator, Truth, Voltages
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
 from mlse.grid.substations.layout import StationLayout
 from mlse.metrics.errors import mean_where
 
-_MAX_ROWS = 50
+_MAX_ROWS, _UNBALANCED_ROWS = 50, 10
+_MOST_UNBALANCE = 2.0
 _MIN_RISK = 0.05
 """The probability of violating its limits from which a bus is listed."""
 
@@ -65,6 +68,7 @@ def estimate_page(
     status = score_table(status_columns("scans"), scores, STATUS_TEXT)
     accuracy = score_table(ACCURACY, scores, ACCURACY_TEXT)
     views = scan_views(estimator, table, voltages, truth, None, (), budget)
+    explorer = scan_explorer(grid, ("Scan",), views, len(table))
     return estimate_outline(
         estimator,
         "Bus voltages",
@@ -77,7 +81,8 @@ def estimate_page(
             ),
             *[Section("Accuracy", "Against the table's true voltages.", (accuracy,))] * truth.known,
             *_limits(voltages, grid),
-            Section("Scans", EXPLORER_TEXT, (scan_explorer(grid, ("Scan",), views, len(table)),)),
+            *_unbalance(voltages, grid),
+            Section("Scans", explorer_text(explorer), (explorer,)),
         ),
     )
 
@@ -91,11 +96,12 @@ def _limits(voltages: Voltages, grid: Grid) -> Iterator[Section]:
         np.fmax.reduce(probabilities),
         mean_where(probabilities, ~np.isnan(probabilities)),
     )
-    at_risk = np.flatnonzero(highest >= _MIN_RISK)
+    at_risk, sites = np.flatnonzero(highest >= _MIN_RISK), sites_of(grid)
+    noun, plural = ("Node", "Nodes") if isinstance(grid, Feeder) else ("Bus", "Buses")
     rows = [
         (
-            grid.bus_ids[bus],
-            f"{grid.vm_min_pu[bus]:g} to {grid.vm_max_pu[bus]:g}",
+            sites.label(bus),
+            f"{sites.vm_min_pu[bus]:g} to {sites.vm_max_pu[bus]:g}",
             f"{np.nanmin(voltages.values[VM][:, bus]):.4f}",
             f"{np.nanmax(voltages.values[VM][:, bus]):.4f}",
             Cell(percent(highest[bus]), bool(highest[bus] > 0.5)),
@@ -104,14 +110,38 @@ def _limits(voltages: Voltages, grid: Grid) -> Iterator[Section]:
         for bus in sorted(at_risk, key=lambda bus: -mean[bus])[:_MAX_ROWS]
     ]
     in_pu = ((name, "pu") for name in ("Limits", "Lowest estimate", "Highest estimate"))
-    headings = ("Bus", *in_pu, ("Highest probability", "%"), ("Mean probability", "%"))
+    headings = (noun, *in_pu, ("Highest probability", "%"), ("Mean probability", "%"))
     text = (
-        f"Buses with a probability of {_MIN_RISK:.0%} or more of being outside their limits in "
+        f"{plural} with a probability of {_MIN_RISK:.0%} or more of being outside their limits in "
         f"some scan: {len(at_risk):,}. These are only as good as the error bars, and a bus with "
         "no estimate is not counted."
     )
     caption = f"These are the {len(rows)} with the highest mean." * (len(rows) < len(at_risk))
     yield Section("Voltage limits", text, (Table.of(headings, rows, caption),) if rows else ())
+
+
+def _unbalance(voltages: Voltages, grid: Grid) -> Iterator[Section]:
+    """A section on the most unbalanced buses of a multiphase grid."""
+    if not isinstance(grid, Feeder):
+        return
+    shares = unbalance_pct(grid, voltages.values[VM], voltages.values[VA])
+    highest, mean = np.fmax.reduce(shares), mean_where(shares, ~np.isnan(shares))
+    rows = [
+        (
+            grid.bus_ids[bus],
+            f"{grid.distances_km[bus]:.3f}",
+            Cell(f"{highest[bus]:.2f}", bool(highest[bus] > _MOST_UNBALANCE)),
+            f"{mean[bus]:.2f}",
+        )
+        for bus in np.argsort(-highest)[: min(_UNBALANCED_ROWS, np.isfinite(highest).sum())]
+    ]
+    if rows:
+        headings = ("Bus", ("Distance", "km"), ("Highest estimate", "%"), ("Mean estimate", "%"))
+        text = (
+            "The negative sequence of a bus's voltages, over the positive. Three-phase buses above "
+            f"{_MOST_UNBALANCE:g}% in some scan: {int((highest > _MOST_UNBALANCE).sum()):,}."
+        )
+        yield Section("Unbalance", text, (Table.of(headings, rows, "These are the highest."),))
 
 
 def _reasons(estimate: Estimate) -> Iterator[Table]:
@@ -144,7 +174,7 @@ def _frequent_faults(voltages: Voltages, grid: Grid, scans: int) -> Iterator[Tab
     """Tables of the measurements most often rejected, and of the buses most often unobservable."""
     rejected = Counter(name for names in voltages.rejected or () for name in sorted(names))
     empty = (np.isnan(voltages.values[VM]) | np.isnan(voltages.values[VA])).sum(axis=0)
-    unknown = Counter({grid.bus_ids[bus]: int(empty[bus]) for bus in np.flatnonzero(empty)})
+    unknown = Counter({sites_of(grid).label(bus): int(empty[bus]) for bus in np.flatnonzero(empty)})
     for title, noun, counts in (
         ("Channels rejected in some scan", "Channel", rejected),
         ("Buses without a full estimate", "Bus", unknown),

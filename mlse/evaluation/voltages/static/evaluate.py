@@ -15,6 +15,7 @@ from mlse.evaluation.result import Evaluation
 from mlse.evaluation.scores import ScenarioScores, metrics_table
 from mlse.evaluation.scoring import without_truth
 from mlse.evaluation.tasks import SplitViews, held_out_scenarios, map_scenarios, on_scenario, timed
+from mlse.evaluation.voltages.static.allocation import ALLOCATION
 from mlse.evaluation.voltages.static.baselines import (
     COMPLETION,
     FLAT,
@@ -35,7 +36,7 @@ from mlse.formats.dataset import Dataset, Scenario
 from mlse.parallel.jobs import Jobs
 
 MAIN = ((VM, "rmse"), (VA, "rmse"))
-BASELINES = (FLAT, NOMINAL, PSEUDO, COMPLETION, WLS)
+BASELINES = (FLAT, NOMINAL, PSEUDO, COMPLETION, WLS, ALLOCATION)
 
 _Extra = TypeVar("_Extra")
 

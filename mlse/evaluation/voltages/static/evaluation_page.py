@@ -23,9 +23,10 @@ from mlse.evaluation.report.score_tables import (
 )
 from mlse.evaluation.scoreboard import Scoreboard, split_scores
 from mlse.evaluation.scores import READINGS
+from mlse.evaluation.voltages.static.allocation import ALLOCATION
 from mlse.evaluation.voltages.static.baselines import COMPLETION, FLAT, NOMINAL, PSEUDO, WLS
 from mlse.evaluation.voltages.static.scoring import DEAD
-from mlse.evaluation.voltages.static.views import EXPLORER_TEXT
+from mlse.evaluation.voltages.static.views import explorer_text
 from mlse.evaluation.voltages.static.voltages import VA, VM
 from mlse.formats.dataset import Dataset
 
@@ -56,6 +57,7 @@ _BASELINES = {
     WLS: "takes each scan alone.",
     COMPLETION: "has its default settings.",
     PSEUDO: "is WLS with the case's loads as pseudo-measurements.",
+    ALLOCATION: "scales each phase's loads to the measured flows, and reads no customer.",
 }
 
 
@@ -88,7 +90,7 @@ def evaluation_page(
             _accuracy(board, method),
             *_dead_buses(board, method),
             *((curves,) if curves else ()),
-            Section("Scans", EXPLORER_TEXT, (explorer,)),
+            Section("Scans", explorer_text(explorer), (explorer,)),
             status_section(board.only(method).splits, "scans", [*_BAD_DATA.values()], bad_data),
             scenario_section(board, method, ACCURACY, (VM, "rmse"), links=True),
         ),

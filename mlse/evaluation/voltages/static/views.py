@@ -9,18 +9,21 @@ from mlse.core.arrays import Floats, Integers
 from mlse.core.errors import listing
 from mlse.core.quantities import wrap_degrees
 from mlse.core.results import Status
-from mlse.core.tables.table import times
-from mlse.estimators.voltages.scans import stated_std
+from mlse.core.tables.table import columns, times
+from mlse.estimators.voltages.network_state.stated import Stated
+from mlse.estimators.voltages.scans import meters_in, stated_std
 from mlse.estimators.voltages.settings import DefaultStd
 from mlse.evaluation.report.explorer import BUDGET, PackedView
 from mlse.evaluation.report.scan_explorer import (
     KINDS,
     Network,
+    Nodes,
     Residuals,
     ScanExplorer,
     ScanView,
     pack_scan,
 )
+from mlse.evaluation.voltages.static.sites import sites_of, unbalance_pct
 from mlse.evaluation.voltages.static.voltages import (
     QUANTITIES,
     VA,
@@ -31,7 +34,9 @@ from mlse.evaluation.voltages.static.voltages import (
 )
 from mlse.grid.channels import channel_rows, channel_values, rows_by_channel
 from mlse.grid.equations import State, equations_of
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
+from mlse.grid.switching import in_state
 from mlse.metrics.errors import max_error
 
 EXPLORER_TEXT = (
@@ -39,15 +44,27 @@ EXPLORER_TEXT = (
     "probability of being outside them, the residuals, and the network, which is laid out from its "
     "connections and is not a map."
 )
+_FEEDER_TEXT = (
+    "One scan at a time: each phase's voltage against distance, with the limits dashed, and a "
+    "split-phase service under the phase that feeds it. Then each bus's worst phase: its "
+    "probability of being outside the limits, and its place {}."
+)
+_PLACES = ("in the network, which is laid out from its connections", "on the circuit's own map")
 
 MAX_SCANS = 500
 """The most scans of one table that a report draws. A longer list is no use in a selector."""
 _CHARACTERS_PER_ELEMENT = 36  # its id, its limits and its place in the drawing
 
 
+def explorer_text(explorer: ScanExplorer) -> str:
+    nodes = explorer.network.nodes
+    return EXPLORER_TEXT if nodes is None else _FEEDER_TEXT.format(_PLACES[nodes.has_map])
+
+
 def plot_budget(grid: Grid) -> float:
     """The characters that are left for scans once the network is in the page."""
     network = _CHARACTERS_PER_ELEMENT * (len(grid.bus_ids) + len(grid.branch_ids))
+    network += _CHARACTERS_PER_ELEMENT * len(grid.live) if isinstance(grid, Feeder) else 0
     return max(BUDGET - network, 1)
 
 
@@ -56,6 +73,12 @@ def scan_explorer(
 ) -> ScanExplorer:
     branches = grid.from_bus, grid.to_bus, grid.closed
     network = Network(grid.bus_ids, grid.branch_ids, *branches, grid.vm_min_pu, grid.vm_max_pu)
+    if isinstance(grid, Feeder):
+        circuit, phases = grid.circuit, grid.supply_phases * sites_of(grid).is_scored
+        places = (grid.distances_km, circuit.xy)
+        wires = grid.wires[np.equal(*phases[grid.wires].T)]
+        nodes = Nodes(circuit.node_bus, circuit.node_phase, phases, wires, *places)
+        network = network._replace(nodes=nodes)
     return ScanExplorer(selectors, network, tuple(views), offered)
 
 
@@ -88,10 +111,13 @@ def scan_views(
     std = stated_std(grid, chosen, channels, default_std)
 
     views: dict[int, PackedView] = {}
+    states = _stated_grids(grid, table)
     time, outside = times(table), voltages.outside_limits(grid)
     for scan, values, sigma in zip(ranked.tolist(), readings, std, strict=True):
         read, wrong = ~np.isnan(values), gross_errors[scan] if gross_errors else frozenset()
-        residual = residuals(grid, channels, values, *(voltages.values[q][scan] for q in (VM, VA)))
+        residual = residuals(
+            states[scan], channels, values, *(voltages.values[q][scan] for q in (VM, VA))
+        )
         marks = (
             np.array([n in marked for n in names[read]], bool) for marked in (rejected[scan], wrong)
         )
@@ -99,6 +125,10 @@ def scan_views(
         profiles = {q: _profile(voltages, truth, errors[q], q, scan) for q in QUANTITIES}
         if outside is not None:
             profiles[VM]["outside"] = outside[scan]
+        if isinstance(grid, Feeder):
+            shares = unbalance_pct(grid, *(voltages.values[q][scan, None] for q in (VM, VA)))
+            profiles[VM].pop("truth", None)
+            profiles = {VM: profiles[VM], "unbalance": {"estimate": shares[0]}}
         view = ScanView(
             keys=(*keys, f"{scan + 1}: {_time_label(time[scan])}, {label}"),
             caption=_caption(label, voltages.reasons[scan], int(read.sum()), rejected[scan], wrong),
@@ -113,6 +143,16 @@ def scan_views(
     return [views[scan] for scan in sorted(views)]
 
 
+def _stated_grids(grid: Grid, table: pd.DataFrame) -> list[Grid]:
+    """By scan: the grid in the state that the table gives."""
+    names = meters_in(grid, tuple(table.columns.tolist()), DefaultStd()).states
+    stated, grids = Stated(), []
+    for row, cells in enumerate(columns(table, names), start=1):
+        stated = stated.after(grid, names, cells, row)
+        grids.append(in_state(grid, stated.changes))
+    return grids
+
+
 def residuals(
     grid: Grid, channels: Sequence[str], readings: Floats, vm_pu: Floats, va_deg: Floats
 ) -> Floats:
@@ -122,15 +162,19 @@ def residuals(
     """
     equations, rows = equations_of(grid), channel_rows(grid, channels)
     voltages = vm_pu * np.exp(1j * np.radians(va_deg))
-    empty = np.ones(equations.slots, dtype=bool)
-    empty[grid.nodes] = np.isnan(voltages)
-    links = np.zeros(equations.slots - equations.nodes, dtype=np.complex128)
-    fitted = channel_values(grid, State(np.nan_to_num(voltages, nan=1.0), links), channels)
-    groups = equations.groups
-    fitted[np.logical_or.reduceat(empty[groups.slots], groups.starts[:-1])[rows // 2]] = np.nan
+    if isinstance(grid, Feeder):
+        fitted = channel_values(grid, State(voltages, voltages[:0]), channels)
+    else:
+        empty = np.ones(equations.slots, dtype=bool)
+        empty[grid.nodes] = np.isnan(voltages)
+        links = np.zeros(equations.slots - equations.nodes, dtype=np.complex128)
+        fitted = channel_values(grid, State(np.nan_to_num(voltages, nan=1.0), links), channels)
+        groups = equations.groups
+        fitted[np.logical_or.reduceat(empty[groups.slots], groups.starts[:-1])[rows // 2]] = np.nan
     # A magnitude may be known where its angle is not.
-    direct = rows // 2 < equations.first_injection
-    fitted[direct] = np.column_stack([vm_pu, va_deg]).ravel()[rows[direct]]
+    own = rows - equations.voltage_rows.start
+    direct = (own >= 0) & (own < 2 * len(voltages))
+    fitted[direct] = np.column_stack([vm_pu, va_deg]).ravel()[own[direct]]
     angles = np.array([channel.endswith("_deg") for channel in channels], dtype=bool)
     return np.where(angles, wrap_degrees(readings - fitted), readings - fitted)
 

@@ -1,4 +1,4 @@
-"""Estimated and true bus voltages, as arrays in the grid's order of buses."""
+"""Estimated and true bus voltages, as arrays in the grid's order of buses, or of its nodes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from mlse.core.arrays import Booleans, Floats, Integers
-from mlse.core.channels import TRUE, parse_column
+from mlse.core.channels import PHASED, TRUE, parse_column
 from mlse.core.errors import TableError, suggestion
 from mlse.core.estimator import Estimator
 from mlse.core.quantities import wrap_degrees
 from mlse.core.results import Estimate
 from mlse.core.tables.table import columns
 from mlse.evaluation.scoring import has_error_bars, status_codes
+from mlse.evaluation.voltages.static.sites import sites_of
+from mlse.grid.channels import channel_rows
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
 from mlse.metrics.intervals import probability_outside
 
@@ -62,13 +65,14 @@ class Voltages:
 
     @classmethod
     def empty(cls, scans: int, grid: Grid) -> Self:
-        return cls({q: np.full((scans, len(grid.bus_ids)), np.nan) for q in QUANTITIES})
+        return cls({q: np.full((scans, len(sites_of(grid).buses)), np.nan) for q in QUANTITIES})
 
     def outside_limits(self, grid: Grid) -> Floats | None:
         """The probability that |V| violates its limits, (scans, buses). None without error bars."""
         if self.std is None:
             return None
-        return probability_outside(self.values[VM], self.std[VM], grid.vm_min_pu, grid.vm_max_pu)
+        sites = sites_of(grid)
+        return probability_outside(self.values[VM], self.std[VM], sites.vm_min_pu, sites.vm_max_pu)
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,10 @@ class Truth:
         empty = np.isnan(true[VM]) & np.isnan(true[VA])
         dead = (empty & has_column & ~empty.all(axis=1, keepdims=True)) | (true[VM] == 0)
         true = {q: np.where(dead, np.nan, values) for q, values in true.items()}
+        if isinstance(grid, Feeder):
+            # Its angles are in the source's frame, and no node's is fixed.
+            true = {q: np.where(sites_of(grid).is_scored, own, np.nan) for q, own in true.items()}
+            return cls(true, np.zeros(dead.shape), np.zeros(dead.shape, dtype=bool), dead)
         scan, bus = np.nonzero(np.isfinite(columns(table, _names(grid, VA))))
         read = np.zeros((len(table), len(grid.references)), dtype=bool)
         read[scan, grid.islands[bus]] = True
@@ -130,12 +138,12 @@ class Truth:
 
 
 def _names(grid: Grid, quantity: str, suffix: str = "") -> tuple[str, ...]:
-    return tuple(f"bus.{bus}.{quantity}{suffix}" for bus in grid.bus_ids)
+    return sites_of(grid).channels(quantity, suffix)
 
 
 def _check_buses(table: pd.DataFrame, grid: Grid) -> None:
     """Refuse truth for a bus that the grid lacks, which would silently be in no score."""
-    known = set(grid.bus_ids)
+    known, phased = set(grid.bus_ids), []
     for name in (str(name) for name in table.columns if str(name).endswith(TRUE)):
         column = parse_column(name)
         if column and column.element == "bus" and column.id not in known:
@@ -143,3 +151,8 @@ def _check_buses(table: pd.DataFrame, grid: Grid) -> None:
                 f"column '{name}': the grid {grid.name} has no bus '{column.id}'. "
                 f"{suggestion(column.id, known)} Rename the column, or give the table's own grid."
             )
+        if column and column.element == "bus" and column.quantity.startswith(("vm_", "va_")):
+            has_phase = column.quantity in PHASED["bus"]
+            if has_phase or (isinstance(grid, Feeder) and column.quantity in QUANTITIES):
+                phased.append(column.channel)
+    channel_rows(grid, phased)  # Raises the error that lists a bus's phases.

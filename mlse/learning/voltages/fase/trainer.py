@@ -23,6 +23,7 @@ from mlse.estimators.voltages.few_meters.conditions import Regression, Timezone,
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.prior import Prior, broad_prior
 from mlse.formats.dataset import TRAIN, VALIDATION, Dataset
+from mlse.grid.feeders.feeder import require_balanced
 from mlse.grid.network import Grid
 from mlse.learning.voltages.fase.steps import LAGS, Steps, from_estimates, from_truth
 from mlse.learning.voltages.few_meters.factors import fit_factors
@@ -66,6 +67,7 @@ def train(
     jobs: Jobs,
     progress: Progress,
 ) -> Training:
+    require_balanced(grid, "fase")
     specified = SpecifiedInjections.of(grid, settings.zero_injections)
     rng = np.random.default_rng(seed)
     training, validation = (

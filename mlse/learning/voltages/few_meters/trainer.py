@@ -27,6 +27,7 @@ from mlse.estimators.voltages.few_meters.prior import Prior, broad_prior
 from mlse.estimators.voltages.scans import Conditions
 from mlse.estimators.voltages.settings import GridSettings
 from mlse.formats.dataset import TRAIN, VALIDATION, Dataset
+from mlse.grid.feeders.feeder import require_balanced
 from mlse.grid.network import Grid
 from mlse.learning.voltages.few_meters.factors import Factors, fit_factors
 from mlse.learning.voltages.history import alike_in_state, mean_and_scales, read_history, scaled
@@ -81,7 +82,10 @@ def train(
     progress: Progress,
 ) -> Training:
     specified = SpecifiedInjections.of(grid, settings.zero_injections)
-    rng = np.random.default_rng(seed)
+    if settings.impedance_relative_std not in ("auto", 0.0):
+        require_balanced(grid, "impedance_relative_std", "Leave the setting out.")
+    rng, model = np.random.default_rng(seed), specified.model
+    is_chosen = settings.impedance_relative_std == "auto" and not model.feeder
     histories = {
         split: read_history(data, split, specified.model, settings, settings.source)
         for split in (TRAIN, VALIDATION)
@@ -101,12 +105,13 @@ def train(
         alike = {state: own for state in set(states) if (own := alike_in_state(specified, state))}
         pairs = zip(chain(*history.series(noise)), states, strict=True)
         scans = [(scan, state) for scan, state in pairs if len(scan.rows) and state in alike]
-        most = max(_WORK[split] // len(grid.bus_ids), 4 * _MIN_SCANS[split])
+        most = max(_WORK[split] // len(model.grid.bus_ids), 4 * _MIN_SCANS[split])
         sample = [scans[index] for index in rng.permutation(len(scans))[:most]]
-        starts = {state: power_flow_at_mean(own, learned.prior) for state, own in alike.items()}
+        wired = dict.fromkeys(alike[at].model.wired for _, at in sample)
+        starts = {own: power_flow_at_mean(SpecifiedInjections(own), learned.prior) for own in wired}
         found = (
-            screen(alike[at], learned.prior_for(scan.conditions), scan, starts[at], None).posterior
-            for scan, at in sample
+            screen(own, learned.prior_for(scan.conditions), scan, starts[own.model.wired], None)[0]
+            for scan, own in ((scan, alike[at]) for scan, at in sample)
         )
         return [each.point for each in found if each is not None and len(each.point.scan.rows)]
 
@@ -119,7 +124,6 @@ def train(
             )
         source = "truth"
         learned, curve = _from_truth(truth, conditions, specified, settings, rng, progress)
-        is_chosen = settings.impedance_relative_std == "auto"
         validation = points(VALIDATION, learned) if is_chosen else []
     else:
         broad = broad_prior(specified)
@@ -131,7 +135,7 @@ def train(
 
     if settings.impedance_relative_std != "auto":
         learned = learned.with_impedance_std(settings.impedance_relative_std)
-    elif validation:
+    elif validation and is_chosen:
         learned = learned.with_impedance_std(_choose_impedance_std(validation, learned))
     prior, regression = learned
     record = to_record(grid, settings, prior, noise, histories[TRAIN].usual_channels(), regression)
@@ -244,9 +248,10 @@ def _draw_injections(point: Linearised, prior: Prior, rng: np.random.Generator) 
     roots = axes * np.sqrt(np.maximum(values, 0.0))[:, None, :]
     own = roots @ rng.standard_normal((*prior.mean.shape, count))
     shared = prior.factors @ rng.standard_normal((prior.factors.shape[2], count))
+    errors = (own + shared) * ~point.specified.model.settings[1][:, None, None]
     std = np.r_[np.sqrt(point.variances), np.full(point.impedance_errors.size, prior.impedance_std)]
     noise = std[:, None] * rng.standard_normal((len(std), count))
-    shifts = posterior.step_for(np.vstack([(own + shared).reshape(-1, count), noise]))
+    shifts = posterior.step_for(np.vstack([errors.reshape(-1, count), noise]))
     steps = posterior.step[:, None] + np.hstack([shifts, -shifts])
     here = point.mean.ravel() - point.residuals[: prior.mean.size]
     return np.reshape(here + (point.jacobian @ steps)[: len(here)].T, (-1, *prior.mean.shape))
