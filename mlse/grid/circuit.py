@@ -124,7 +124,7 @@ class Elements(_Arrays):
 
     @cached_property
     def _offsets(self) -> Integers:
-        return np.concatenate([[0], np.cumsum(np.diff(self.start) ** 2)])
+        return np.asarray(np.concatenate([[0], np.cumsum(np.diff(self.start) ** 2)]))
 
     @cached_property
     def element(self) -> Integers:
@@ -335,7 +335,7 @@ class Circuit(_Arrays):
     @cached_property
     def base_v(self) -> Floats:
         """Each node's base voltage to ground."""
-        return frozen(self.base_kv[self.node_bus] * 1e3 / np.sqrt(3))
+        return frozen(np.asarray(self.base_kv[self.node_bus] * 1e3 / np.sqrt(3)))
 
     @cached_property
     def conductor_winding(self) -> Integers:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlse.core.arrays import Floats
+from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import LEAST_STD, PHASE_PAIRS, PHASES, STD, with_phase
 from mlse.core.errors import SettingsError
 from mlse.simulation.feeder.case import Feeder, chosen
@@ -38,9 +38,9 @@ def place_meters(feeder: Feeder, meters: FeederMeters, seed: int, source: str) -
     def sites(key: str, among: list[str]) -> list[str]:
         return chosen(getattr(meters, key), among, seed, key, f"{source}.")
 
-    def nodes_at(branch: str, end: int) -> np.ndarray:
+    def nodes_at(branch: str, end: int) -> Integers:
         own = branches.conductors(positions[branch])
-        return branches.node[own][branches.terminal[own] == end]
+        return np.asarray(branches.node[own][branches.terminal[own] == end])
 
     if isinstance(meters.head, bool):
         head = _head(feeder) if meters.head else []
@@ -57,7 +57,7 @@ def place_meters(feeder: Feeder, meters: FeederMeters, seed: int, source: str) -
     for branch in sites("currents", closed):
         scada += _phased(f"branch.{branch}.im_from_pu", feeder.phases(nodes_at(branch, 0)))
 
-    placed = {}
+    placed: dict[str, Meter] = {}
     for bus in sites("customers", [*feeder.customers]):
         true = feeder.phases(circuit.connections.nodes[feeder.customers[bus]])
         recorded = [feeder.recorded_phase[bus][1]] if bus in feeder.recorded_phase else true
@@ -103,7 +103,7 @@ def _head(feeder: Feeder) -> list[tuple[str, int]]:
     """
     circuit, branches = feeder.circuit, feeder.circuit.branches
     leaving: dict[int, list[tuple[int, int, int]]] = {}
-    for branch in np.flatnonzero(branches.closed):
+    for branch in np.flatnonzero(branches.closed).tolist():
         own = branches.conductors(branch)
         nodes = [branches.node[own][branches.terminal[own] == end].max() for end in (0, 1)]
         near, far = circuit.node_bus[nodes]
@@ -129,7 +129,7 @@ def read_meters(
     delay = round(meters.customer_delay_s / interval_s)
     floor_mw = meters.noise_floor_kw / 1e3
     noises = {"v": (meters.voltage_noise, _FLOOR_PU), "i": (meters.current_noise, _FLOOR_PU)}
-    columns = {}
+    columns: dict[str, Floats] = {}
     for channel, meter in placed.items():
         true = solution.value(meter.reads)
         if meter.is_smart:

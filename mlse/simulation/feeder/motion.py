@@ -55,7 +55,7 @@ def draw_factors(
     def noise(name: str, std: float, count: int) -> Floats:
         steps = stream(seed, name).standard_normal((len(hours), count))
         steps[1:] *= np.sqrt(1 - decay**2)
-        return np.exp(std * autoregression(decay, steps) - std**2 / 2)
+        return np.asarray(np.exp(std * autoregression(decay, steps) - std**2 / 2))
 
     def daily(name: str, bounds: tuple[float, float]) -> Floats:
         return stream(seed, name).uniform(*bounds, (day[-1] + 1, 1))[day]

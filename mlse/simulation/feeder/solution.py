@@ -49,7 +49,7 @@ class Solution:
             raise SimulationError(str(error)) from None
         positions = (found["taps"] - windings.neutral[regulated]) / windings.step[regulated]
         taps = zip(windings.branch[regulated], positions.round(6).T + 0.0, strict=True)
-        shunts = dict(zip(file.shunt_names, dict.fromkeys(circuit.shunts.ids), strict=False))
+        shunts = dict(zip(file.shunt_names, dict.fromkeys(circuit.shunts.ids), strict=True))
         return cls(
             feeder,
             found["voltage"] * (circuit.voltage != 0),

@@ -17,9 +17,9 @@ _WHOLE_MATRIX = 2
 _NETWORK = ("line", "transformer", "reactor", "capacitor")
 _ACROSS_V = "kv vminpu vmaxpu model conn"
 _READ = {
-    "load": f"{_ACROSS_V} vlowpu cvrwatts cvrvars rneut xneut status yearly daily",
-    "generator": f"{_ACROSS_V} yearly daily",
-    "pvsystem": f"{_ACROSS_V} yearly daily pmpp",
+    "load": f"{_ACROSS_V} vlowpu cvrwatts cvrvars status yearly daily",
+    "generator": f"{_ACROSS_V} yearly daily kw kvar",
+    "pvsystem": f"{_ACROSS_V} yearly daily pmpp irradiance",
 }
 
 
@@ -29,6 +29,8 @@ class Failure(Exception):
 
 class Engine:
     def __init__(self) -> None:
+        # OpenDSSDirect works without pandas, whose import would be half of a small circuit's time.
+        sys.modules["pandas"] = None  # type: ignore[assignment]
         from opendssdirect import DSSException, dss
 
         self.dss: Any = dss
@@ -225,8 +227,7 @@ class Engine:
         }
         if kind == "load":
             dss.Loads.Name(own)
-            found |= {"stated": 1e3 * complex(dss.Loads.kW(), dss.Loads.kvar())}
-            found |= {"zipv": list(dss.Loads.ZipV())}
+            found |= {"kw": dss.Loads.kW(), "kvar": dss.Loads.kvar(), "zipv": [*dss.Loads.ZipV()]}
         return found
 
     def _regulated(self) -> dict[str, tuple[int, bool]]:

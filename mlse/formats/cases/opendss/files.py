@@ -69,8 +69,10 @@ def text_lines(path: Path) -> list[str]:
 
 def text_columns(path: Path, columns: range, header: bool = False) -> Floats:
     """(rows, columns) of a file of numbers that commas or spaces part."""
-    rows = []
-    for number, line in list(enumerate(text_lines(path), 1))[header:]:
+    rows, lines = [], text_lines(path)
+    if columns.stop == 1 and all(re.fullmatch(r"\s*(-?\d+,\d+)?\s*", x) for x in lines[header:]):
+        raise GridError(f"{path} is empty, or has decimal commas. Write numbers with a point.")
+    for number, line in list(enumerate(lines, 1))[header:]:
         if cells := line.replace(",", " ").replace('"', " ").split():
             try:
                 rows.append([float(cells[column]) for column in columns])

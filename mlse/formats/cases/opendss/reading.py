@@ -90,7 +90,7 @@ def script_circuit(script: Script, source: str, *, shapes: bool = False) -> Circ
             is_switch=np.array([element.get("is_switch", False) for element in series.values()]),
             grounding=np.concatenate([[], *(element["grounding"] for element in series.values())]),
             windings=_windings(series, found["regulated"]),
-            shunts=_shunts(shunts, found["injectors"], node, notes),
+            shunts=_shunts(shunts, notes),
             sources=Elements.of(_source(source, node) for source in found["sources"]),
             emf=np.concatenate([[], *map(_emf, found["sources"])]),
             connections=connections(found["injectors"], node, voltage, found["load_multiplier"]),
@@ -105,7 +105,7 @@ def script_circuit(script: Script, source: str, *, shapes: bool = False) -> Circ
 
 
 def _ids(names: Iterable[str], noun: str, notes: list[str]) -> tuple[str, ...]:
-    """Names as channels can hold them: with '_' for any other sign, and a number if that clashes."""
+    """Names as channels can hold them: with '_' for other signs, and a number if that clashes."""
     ids = {name: re.sub(r"[^a-z0-9_-]", "_", name) for name in names}
     taken, changed = {name for name, label in ids.items() if name == label}, []
     for name, stem in ids.items():
@@ -195,10 +195,8 @@ def _windings(series: dict[str, dict[str, Any]], regulated: dict[str, Any]) -> W
     return Windings(*map(np.array, list(zip(*rows, strict=True)) or [()] * 11))
 
 
-def _shunts(
-    shunts: dict[str, dict[str, Any]], injectors: list[Any], node: _Node, notes: list[str]
-) -> Elements:
-    """The capacitors' steps, the shunt reactors, and the earthing of loads' neutrals."""
+def _shunts(shunts: dict[str, dict[str, Any]], notes: list[str]) -> Elements:
+    """The capacitors' steps, and the shunt reactors."""
     rows = []
     names = (name.removeprefix("capacitor.").replace("reactor.", "reactor-") for name in shunts)
     for label, element in zip(_ids(names, "shunts", notes), shunts.values(), strict=True):
@@ -208,12 +206,6 @@ def _shunts(
             enabled, connected = False, np.ones_like(connected)
         steps = zip(element.get("states", [1]), element["varied"] or [primitive], strict=True)
         rows += [(label, enabled and bool(on), nodes, terminal, connected, y) for on, y in steps]
-    for load in injectors:
-        neutral = node(load["conductors"][-1])
-        if load["conn"] == "wye" and neutral != GROUND and float(load.get("rneut", -1)) >= 0:
-            ohms = complex(float(load["rneut"]), float(load["xneut"])) or 1e-6
-            (label,) = _ids([load["name"].replace(".", "-", 1)], "shunts", notes)
-            rows.append((label, True, [neutral], [0], [True], np.array([[1 / ohms]])))
     return Elements.of(rows)
 
 

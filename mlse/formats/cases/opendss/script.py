@@ -24,6 +24,7 @@ _TOKEN = re.compile(
     r"""|(?P<quoted>"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?)"""
     r"""|(?P<bare>(?:[^ \t,=!/]|/(?!/))*))[ \t]*(?P<after>[,=]?)"""
 )
+_DECIMAL_COMMA = re.compile(r"\s*([-+]?\d+,\d+)(?![^\s,!/])")
 _ARRAY_FILES = ("file", "sngfile", "dblfile")
 _DEEPEST = 40
 _SOURCE = ("vsource", "source")
@@ -64,6 +65,8 @@ def read_script(path: Path) -> Script:
         raise GridError(f"{path} has no 'New Circuit' line. Give the circuit's master file.")
     passed = [name if n == 1 else f"{name} ({n} times)" for name, n in reader.passed.items()]
     notes = [f"Passed over, as no part of the circuit: {listing(passed, 30)}."] if passed else []
+    if reader.repeated:
+        notes.append(f"Defined twice, and so edited by the second: {listing(reader.repeated)}.")
     return Script(tuple(reader.commands), reader.coordinates, (*notes, *reader.notes))
 
 
@@ -77,6 +80,11 @@ def parameters(line: str) -> Iterator[Parameter]:
             value = token["quoted"][1:].removesuffix(_CLOSING[quote])
         if token["after"] == "=" and not name:
             name = value.lower()
+        elif name and (number := _DECIMAL_COMMA.match(line, token.start())):
+            raise GridError(
+                f"OpenDSS reads {name}={number[1]} as two values. Write a decimal point, or a "
+                "space after the comma."
+            )
         else:
             yield Parameter(name, value, quote)
             name = ""
@@ -101,6 +109,9 @@ class _Reader:
     active: tuple[str, str] = ("", "")
     """The class and name of the object that ``~`` goes on with."""
     has_circuit: bool = False
+    defined: set[str] = field(default_factory=set)
+    repeated: list[str] = field(default_factory=list)
+    allows_duplicates: bool = False
     points: dict[tuple[str, str], int] = field(default_factory=dict)
     timed: set[tuple[str, str]] = field(default_factory=set)
     """The load shapes with no fixed interval, whose files start with a column of hours."""
@@ -184,12 +195,20 @@ class _Reader:
                 self._emit(command, *map(self._plain, _named(rest, ("bus", "kvll", "kvln"), "it")))
             case "clear" | "clearall":
                 self.has_circuit, self.active = False, ("", "")
-                for state in (self.unmodelled, self.coordinates, self.points, self.timed):
+                for state in (
+                    self.unmodelled,
+                    self.coordinates,
+                    self.points,
+                    self.timed,
+                    self.defined,
+                ):
                     state.clear()
                 self._emit("clear")
             case "redirect" | "compile":
                 folder = self.folder
-                self.run(files.locate(f"{subject}.dss", folder) or files.find(subject, folder))
+                paths = (files.locate(name, folder) for name in (subject, f"{subject}.dss"))
+                found = next((path for path in paths if path and path.is_file()), None)
+                self.run(found or files.find(subject, folder))
                 self.folder = folder if command == "redirect" else self.folder
             case "cd":
                 self._change_folder(subject)
@@ -253,6 +272,12 @@ class _Reader:
                     pattern = name if command == "batchedit" else f"^{re.escape(name)}$"
                     self._enable_matching(kind, pattern, _is_yes(parameter.value))
         else:
+            if command == "new" and label in self.defined:
+                if self.allows_duplicates:
+                    raise GridError(f"there are two of {label}. Give each a name of its own.")
+                command = "edit"
+                self.repeated.append(label)
+            self.defined.add(label)
             named = _named(given, words.PROPERTIES[kind], label)
             self._emit(command, f'"{label}"', *(p for one in named for p in self._property(one)))
 
@@ -344,6 +369,8 @@ class _Reader:
                 self._emit("set", f"controlmode={'off' if value.startswith('o') else 'static'}")
             elif name == "cktmodel" and value.startswith("p"):
                 raise GridError("cktmodel=positive makes it one phase of a balanced circuit.")
+            elif name == "allowduplicates":
+                self.allows_duplicates = _is_yes(value)
             elif name == "datapath":
                 self._change_folder(parameter.value)
             elif name in ("object", "element"):
