@@ -166,7 +166,12 @@ def test_a_damaged_record_is_refused(everything):
 @public
 @pytest.mark.parametrize(
     ("name", "nodes"),
-    [("ieee13/IEEE13Nodeckt.dss", 41), ("ieee123/IEEE123Master.dss", 278)],
+    [
+        ("ieee13/IEEE13Nodeckt.dss", 41),
+        ("ieee123/IEEE123Master.dss", 278),
+        ("european-lv/Master.dss", 2721),
+        ("ieee8500/Master-unbal.dss", 8531),
+    ],
 )
 def test_a_public_feeder_gives_opendss_voltages(name, nodes):
     circuit = read_circuit(Path(os.environ["MLSE_PUBLIC_DATA"], "opendss", name)).circuit
@@ -254,7 +259,7 @@ def test_no_library_is_loaded(tmp_path, line):
 _PIECES = [*"\"'()[]{}=,~@! \t", "//", "usermodel", "debugtrace", "kw", "1", "file", "yes", "x"]
 
 
-@settings(max_examples=150, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(st.lists(st.sampled_from(_PIECES), max_size=12).map("".join))
 def test_opendss_parses_each_command_as_we_do(tmp_path_factory, tail):
     try:

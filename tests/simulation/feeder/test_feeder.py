@@ -1,5 +1,6 @@
 """Datasets of the kind ``feeder``."""
 
+import tomllib
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from mlse.formats.cases.opendss import read_circuit
 from mlse.simulation.feeder.recipe import FeederRecipe
 from mlse.simulation.kinds import prepare
 from mlse.simulation.run import extras_of
+from tests.docs.pages import blocks
 
 pytest.importorskip("opendssdirect")
 
@@ -156,3 +158,8 @@ def test_workers_need_the_extra_and_bad_places_are_named(recipe):
         resolve(FeederRecipe, recipe | {"meters": {"customer_mean_s": 1000}}, "r")
     with pytest.raises(mlse.Error, match="case: there is no file"):
         extras_of(plain, {"case": "lost.dss"})
+
+
+def test_the_recipe_in_the_manual_is_accepted():
+    (block,) = (block for language, block in blocks("docs/opendss.md") if language == "toml")
+    assert not resolve(FeederRecipe, tomllib.loads(block), "r").splits["test-no-taps"].meters.taps

@@ -13,6 +13,7 @@ import numpy as np
 
 TOLERANCE_PU = 1e-9
 _KM_BY_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
+_DEFAULT_BASES_KV = (0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0)
 _WHOLE_MATRIX = 2
 _NETWORK = ("line", "transformer", "reactor", "capacitor")
 _ACROSS_V = "kv vminpu vmaxpu model conn"
@@ -108,7 +109,8 @@ class Engine:
         for name, element in network.items():
             dss.Circuit.SetActiveElement(name)
             element |= {"conductors": self.conductors(), "primitive": self.primitive()}
-        found["closed_bases"] = self._closed_bases(network)
+        found["lists_bases"] = not np.array_equal(dss.Settings.VoltageBases(), _DEFAULT_BASES_KV)
+        found["closed_bases"] = self._closed_bases(network, found["lists_bases"])
         self._vary(network)
         return found
 
@@ -274,9 +276,9 @@ class Engine:
                 self.run(f'edit "{name}" states={[1] * len(element["states"])}')
         self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
 
-    def _closed_bases(self, network: dict[str, dict[str, Any]]) -> dict[str, float]:
+    def _closed_bases(self, network: dict[str, dict[str, Any]], listed: bool) -> dict[str, float]:
         """The base voltages with every switch closed, from the ratings if the script has none."""
-        if not any(self.bases().values()):
+        if not listed:
             rated = set()
             for element in network.values():
                 for at, (_, kv, *_) in enumerate(element.get("windings", ())):

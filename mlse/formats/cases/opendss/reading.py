@@ -130,8 +130,8 @@ def _bases(
     np.maximum.at(highest, node_bus, volts * np.sqrt(3) / 1e3)
     supplied = highest > _DEAD_PU * closed
     base_kv = np.where(supplied & (stated > 0), stated, closed)
-    if not stated.any():
-        notes.append("The script computes no base voltages, so they are the windings' ratings.")
+    if not stated.any() and not found["lists_bases"]:
+        notes.append("The script lists no base voltages, so they are the windings' ratings.")
     if (odd := supplied & (np.abs(highest / base_kv - 1) > 0.3)).any():
         names = listing(np.array(list(found["bases"]))[odd])
         notes.append(f"These buses are over 30% off their base. Check 'voltagebases': {names}.")
