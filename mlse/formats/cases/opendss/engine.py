@@ -13,13 +13,14 @@ import numpy as np
 
 TOLERANCE_PU = 1e-9
 _KM_BY_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
+_DEFAULT_BASES_KV = (0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0)
 _WHOLE_MATRIX = 2
 _NETWORK = ("line", "transformer", "reactor", "capacitor")
 _ACROSS_V = "kv vminpu vmaxpu model conn"
 _READ = {
-    "load": f"{_ACROSS_V} vlowpu cvrwatts cvrvars rneut xneut status yearly daily",
-    "generator": f"{_ACROSS_V} yearly daily",
-    "pvsystem": f"{_ACROSS_V} yearly daily pmpp",
+    "load": f"{_ACROSS_V} vlowpu cvrwatts cvrvars status yearly daily",
+    "generator": f"{_ACROSS_V} yearly daily kw kvar",
+    "pvsystem": f"{_ACROSS_V} yearly daily pmpp irradiance",
 }
 
 
@@ -29,6 +30,8 @@ class Failure(Exception):
 
 class Engine:
     def __init__(self) -> None:
+        # OpenDSSDirect works without pandas, whose import would be half of a small circuit's time.
+        sys.modules["pandas"] = None  # type: ignore[assignment]
         from opendssdirect import DSSException, dss
 
         self.dss: Any = dss
@@ -106,7 +109,8 @@ class Engine:
         for name, element in network.items():
             dss.Circuit.SetActiveElement(name)
             element |= {"conductors": self.conductors(), "primitive": self.primitive()}
-        found["closed_bases"] = self._closed_bases(network)
+        found["lists_bases"] = not np.array_equal(dss.Settings.VoltageBases(), _DEFAULT_BASES_KV)
+        found["closed_bases"] = self._closed_bases(network, found["lists_bases"])
         self._vary(network)
         return found
 
@@ -225,8 +229,7 @@ class Engine:
         }
         if kind == "load":
             dss.Loads.Name(own)
-            found |= {"stated": 1e3 * complex(dss.Loads.kW(), dss.Loads.kvar())}
-            found |= {"zipv": list(dss.Loads.ZipV())}
+            found |= {"kw": dss.Loads.kW(), "kvar": dss.Loads.kvar(), "zipv": [*dss.Loads.ZipV()]}
         return found
 
     def _regulated(self) -> dict[str, tuple[int, bool]]:
@@ -273,9 +276,9 @@ class Engine:
                 self.run(f'edit "{name}" states={[1] * len(element["states"])}')
         self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
 
-    def _closed_bases(self, network: dict[str, dict[str, Any]]) -> dict[str, float]:
+    def _closed_bases(self, network: dict[str, dict[str, Any]], listed: bool) -> dict[str, float]:
         """The base voltages with every switch closed, from the ratings if the script has none."""
-        if not any(self.bases().values()):
+        if not listed:
             rated = set()
             for element in network.values():
                 for at, (_, kv, *_) in enumerate(element.get("windings", ())):
