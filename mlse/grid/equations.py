@@ -42,6 +42,7 @@ from mlse.grid.groups import Groups as Groups
 from mlse.grid.groups import State as State
 from mlse.grid.network import Grid
 from mlse.numerics.jit import compiled
+from mlse.numerics.sparse.pattern import runs
 
 
 def equations_of(grid: Grid) -> Equations:
@@ -186,11 +187,27 @@ def linearise_rows(
     equations: Equations, rows: Integers, unknowns: Floats, measured: Floats
 ) -> tuple[Floats, sparse.csr_array]:
     """z − h(x) and H (rows, 2 × slots) for single rows, which may repeat. Voltages are polar."""
-    groups, parts, each = equations.groups.select(rows // 2), rows % 2, np.arange(len(rows))
-    pairs = np.full((len(rows), 2), np.nan)
-    pairs[each, parts] = measured
+    groups, places, entries, columns, starts = _selection(equations, rows.astype(np.int64).tobytes())
+    pairs = np.full((len(groups.modes), 2), np.nan)
+    pairs.ravel()[places] = measured
     residuals, blocks = linearise(groups, unknowns, equations.nodes, pairs)
-    entries = blocks[np.arange(len(blocks)), parts.repeat(np.diff(groups.starts))]
-    columns = 2 * groups.slots[:, None] + np.arange(2)
-    compressed = (entries.ravel(), columns.ravel(), 2 * groups.starts)
-    return residuals[each, parts], sparse.csr_array(compressed, shape=(len(rows), unknowns.size))
+    compressed = (blocks.reshape(-1, 2).take(entries, axis=0).ravel(), columns.copy(), starts.copy())
+    return residuals.take(places), sparse.csr_array(compressed, shape=(len(rows), unknowns.size))
+
+
+@lru_cache(maxsize=8)
+def _selection(
+    equations: Equations, row_bytes: bytes
+) -> tuple[Groups, Integers, Integers, Integers, Integers]:
+    """The groups of these rows, each row's place and blocks in them, and H's columns and starts.
+
+    A row that follows the other of its group shares that group.
+    """
+    rows = np.frombuffer(row_bytes, np.int64)
+    is_first = (rows % 2 == 0) | (np.diff(rows, prepend=-2) != 1)
+    groups, own = equations.groups.select(rows[is_first] // 2), np.cumsum(is_first) - 1
+    counts = np.diff(groups.starts)[own]
+    entries = runs(groups.starts[own], counts)
+    columns = (2 * groups.slots[entries, None] + np.arange(2)).ravel()
+    blocks = 2 * entries + (rows % 2).repeat(counts)
+    return groups, 2 * own + rows % 2, blocks, columns, 2 * np.r_[0, np.cumsum(counts)]

@@ -7,6 +7,10 @@ pseudo-measurements. Gauss-Newton solves this by sparse QR, which
 takes the zero injections' zero variance. If the impedances are uncertain, their relative errors
 join x, each with a pseudo-measurement of zero. An ammeter enters by its linear stand-in, which
 depends on the prior.
+
+A multiphase grid differs in two ways. Its loads are single customers, whose tails are heavy, so the
+few that the first step finds far out are released from B, as a Student's t prior would have it. And
+its factor is dear, so short steps reuse it, on the exact residuals.
 """
 
 from dataclasses import dataclass, replace
@@ -40,6 +44,11 @@ _SETTLED_STEP, _MAX_RENEWALS = 2e-3, 4
 # Nothing decides the current around a loop of links, so each is tied loosely to zero.
 _LINK_STD = 100.0
 _MIN_REDUNDANCY = 1e-10
+# After a step below the first, a factor serves again, while each step is the second of the last.
+_SHORT_STEP, _GOOD_RATE = 0.02, 0.3
+# A customer is in its tail from the first of these σ. It may go to the second, or by one large
+# appliance. At most one is, and this share of those with a meter.
+_TAIL_SIGMAS, _APPLIANCE_MW, _TAIL_SHARE = (3.0, 8.0), 0.012, 0.05
 # Of the median covariance of the rows, in terms of the unknowns. Stored models' estimates have it.
 _FIXED_SHARE = 1e-11
 # A current that is small at the start says little of the angles' offset, beside a voltage.
@@ -75,6 +84,8 @@ class Linearised:
     """None if the scan has no ammeter."""
     stand_ins: StandIns | None = None
     """What the ammeters' rows hold. With None, it is the tangent of |I|."""
+    has_tails: bool = False
+    """Whether ``released`` is still to get the customers that are far out."""
 
     @property
     def measurements(self) -> Integers:
@@ -143,6 +154,7 @@ class Linearised:
         unknowns = self.unknowns + step[: self.unknowns.size].reshape(-1, 2)
         errors = self.impedance_errors + step[self.unknowns.size :].reshape(-1, 2)
         point = _linearise(self.specified, self.scan, self.mean, self.released, unknowns, errors)
+        point = replace(point, has_tails=True) if self.has_tails else point
         return point if self.stand_ins is None else point.with_stand_ins(self.stand_ins)
 
 
@@ -245,7 +257,8 @@ def build_problem(
     for bus, value in zip(buses[nonzero], scan.values[nonzero], strict=True):
         released[bus] += specified.is_zero[bus] * value**2
     errors = np.zeros((len(grid.branch_ids) if prior.impedance_std else 0, 2))
-    return _linearise(specified, scan, mean, released, start, errors)
+    point = _linearise(specified, scan, mean, released, start, errors)
+    return replace(point, has_tails=True) if model.feeder and len(scan.rows) else point
 
 
 def map_estimate(
@@ -256,20 +269,46 @@ def map_estimate(
     The ammeters' stand-ins are made anew in at most the first ``renewals`` iterations.
     """
     nodes = point.specified.model.equations.nodes
-    settled = False
+    settled, reused, last = False, None, np.inf
     for iteration in range(_MAX_ITERATIONS):
         try:
-            posterior = point.solve_as_it_is(prior) if settled else point.solve(prior)
+            if reused is None:
+                posterior = point.solve_as_it_is(prior) if settled else point.solve(prior)
+            else:
+                fit = reused.system.fit(_decorrelated(point.residuals, reused.slopes))
+                posterior = replace(reused, point=point, fit=fit)
         except SingularError:
             return None
-        changes = np.abs(posterior.step[: 2 * nodes]).reshape(-1, 2)
-        if changes.max() < _TOLERANCE:
+        point, changes = posterior.point, np.abs(posterior.step[: 2 * nodes]).reshape(-1, 2)
+        if is_released := point.has_tails:
+            point = replace(point, released=point.released + _tails(posterior), has_tails=False)
+            is_released = not np.array_equal(point.released, posterior.point.released)
+        if (length := changes.max()) < _TOLERANCE and not is_released:
             return posterior
-        settled = settled or changes.max() < _SETTLED_STEP or iteration + 1 >= renewals
-        point = posterior.point.moved(posterior.step / damping(changes))
+        settled = settled or length < _SETTLED_STEP or iteration + 1 >= renewals
+        serves = length < min(_SHORT_STEP, _GOOD_RATE * last) and not is_released
+        serves &= point.specified.model.feeder is not None and (settled or point.currents is None)
+        reused, last = posterior if serves else None, length
+        point = point.moved(posterior.step / damping(changes))
         if not (point.unknowns[:nodes, 1].min() > 0.0 and (point.impedance_errors > -1.0).all()):
             return None
     return None
+
+
+def _tails(posterior: Posterior) -> Floats:
+    """(buses, 2): the variance to add for the customers that are far from what the rest predict."""
+    point, size = posterior.point, posterior.point.mean.size
+    model, weighted = point.specified.model, posterior.fit.residuals[:size].reshape(-1, 2)
+    errors = weighted * posterior.system.std[:size].reshape(-1, 2)
+    errors[:, 1] += posterior.slopes * errors[:, 0]
+    std, squares = np.sqrt(posterior.blocks.diagonal(axis1=1, axis2=2)), (weighted**2).sum(axis=1)
+    most = np.maximum(_TAIL_SIGMAS[1] * std, _APPLIANCE_MW / model.grid.base_mva)
+    is_far = (squares > _TAIL_SIGMAS[0] ** 2) & (np.abs(errors) <= most).all(axis=1)
+    is_far &= point.specified.is_power.all(axis=1) & (std > 0).all(axis=1)
+    powers = model.equations.groups.modes[point.scan.rows // 2] == POWER
+    count = 1 + int(_TAIL_SHARE * powers.sum() / 2)
+    is_far[np.argsort(-squares * is_far)[count:]] = False
+    return np.asarray(errors**2 * is_far[:, None])
 
 
 def _decorrelated(rows: Floats, slopes: Floats) -> Floats:
