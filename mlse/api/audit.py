@@ -31,11 +31,14 @@ from mlse.core.settings import merge, resolve
 from mlse.core.tables.table import as_table, times
 from mlse.estimators.voltages.audit.faults import OF_METERS
 from mlse.estimators.voltages.audit.inputs import Knowledge, history_of
+from mlse.estimators.voltages.audit.phases import LEAST_SCANS, Identified, identify_phases, rephased
 from mlse.estimators.voltages.audit.screen import Screen
 from mlse.estimators.voltages.audit.search import MOST_FINDINGS, search
-from mlse.estimators.voltages.audit.table import Row, as_frame, rows_of
+from mlse.estimators.voltages.audit.table import Row, as_frame, rows_of, with_feeder_rows
 from mlse.estimators.voltages.fase.estimator import Fase
 from mlse.estimators.voltages.few_meters.learned_prior import LearnedPrior
+from mlse.estimators.voltages.network_model import NetworkModel
+from mlse.estimators.voltages.scans import meters_in
 from mlse.estimators.voltages.settings import GridSettings
 from mlse.evaluation.report.render import render
 from mlse.evaluation.voltages.audit_page import audit_page
@@ -44,6 +47,7 @@ from mlse.formats.cases.correcting import Correction, corrected_text, writable_s
 from mlse.formats.channel_tables import blaming
 from mlse.formats.outputs import atomic_file, check_output_file
 from mlse.formats.tables.writer import SUFFIXES
+from mlse.grid.feeders.feeder import Feeder, require_balanced
 from mlse.grid.network import Grid
 from mlse.grid.switching import control_of
 from mlse.numerics.threads import one_thread
@@ -82,7 +86,7 @@ def audit(
     channels: str | Path | None = None,
     **reading: Unpack[ReadingKeywords],
 ) -> Audit:
-    """Find wrong switch states, taps, impedances and meters, as ``mlse audit`` does.
+    """Find wrong switch states, taps, impedances, meters and phases, as ``mlse audit`` does.
 
     Args:
         table: A history of scans, as a DataFrame or a file's path.
@@ -123,12 +127,19 @@ def audit_files(
         if path is not None:
             check_output_file(path, suffixes, inputs)
     if corrected is not None:
+        require_balanced(grid, "A corrected case", "Leave it out, and apply the findings yourself.")
         check_output_file(corrected, (writable_suffix(_case_file(case)),), inputs)
     known = _knowledge(model, grid, settings)
     recording = open_table(source, channels, options)
     tell(recording.notes)
     with blaming(source_name(source)), one_thread():
         table = as_table(recording.table)
+        phases = None
+        if isinstance(grid, Feeder):
+            meters_in(grid, tuple(table.columns.tolist()), known.settings.std).check_any(grid)
+            if (phases := identify_phases(grid, table)).moves:
+                grid, table, swapped = rephased(grid, table, phases.moves)
+                known = known.rephased(grid, swapped)
         screen = Screen(history_of(table, grid, known))
         if not any(screen.fits):
             raise TableError(
@@ -138,6 +149,9 @@ def audit_files(
         before, found = _chi2(screen), search(screen)
         rows = rows_of(screen.history, found)
     notes = _notes(screen, known, len(found))
+    if phases and isinstance(grid, Feeder):
+        rows = with_feeder_rows(rows, grid, phases.moves, screen.actuators)
+        notes += _feeder_notes(phases)
     findings = as_frame(rows, times(table))
     # A failure leaves none of the files.
     with ExitStack() as pending:
@@ -190,7 +204,11 @@ def _knowledge(
             f"An audit takes its prior from a learned-prior or a fase model, not {kind}. "
             "Train one of those, or give no model."
         )
-    if found.grid.bus_ids != grid.bus_ids or not np.array_equal(found.grid.kind, grid.kind):
+    is_alike = found.grid.bus_ids == grid.bus_ids and np.array_equal(found.grid.kind, grid.kind)
+    if is_alike and (isinstance(grid, Feeder) or found.model.feeder):
+        own_model = NetworkModel.of(grid, found.settings.zero_injections)
+        is_alike = np.array_equal(own_model.zero_injections, found.model.zero_injections)
+    if not is_alike:
         raise SettingsError(
             f"The model is of the grid {found.grid.name}, whose buses are not those of the case "
             f"{grid.name}. Give the case that it was trained on, or a corrected copy."
@@ -222,6 +240,17 @@ def _notes(screen: Screen, known: Knowledge, found: int) -> list[str]:
         )
     if found >= MOST_FINDINGS:
         notes.append(f"The search stopped at {MOST_FINDINGS} findings. Audit a shorter history.")
+    return notes
+
+
+def _feeder_notes(phases: Identified) -> list[str]:
+    notes = ["The impedances of a multiphase grid are not audited."]
+    if phases.customers:
+        notes.append(
+            f"Of {phases.customers:,} single-phase customers with a voltmeter, {phases.tested:,} "
+            f"could be tested for their phase. That takes {LEAST_SCANS} scans, and other "
+            "voltmeters on the recorded phase and on another."
+        )
     return notes
 
 

@@ -21,10 +21,10 @@ from mlse.core.results import Estimate, with_error_bars
 from mlse.core.tables.table import as_table, columns, elapsed, times
 from mlse.evaluation.generators.recording import started
 from mlse.evaluation.tasks import map_scenarios
-from mlse.evaluation.voltages.static.sites import sites_of
 from mlse.evaluation.voltages.static.voltages import VA, Truth
 from mlse.formats.dataset import VALIDATION, DatasetSource, Scenario, open_dataset
 from mlse.formats.stored_grid import dataset_grid
+from mlse.grid.feeders.sites import sites_of
 from mlse.grid.network import Grid
 from mlse.learning.conformal import Calibration, Domain, ErrorScale
 from mlse.metrics.errors import signed_errors

@@ -187,11 +187,17 @@ def linearise_rows(
     equations: Equations, rows: Integers, unknowns: Floats, measured: Floats
 ) -> tuple[Floats, sparse.csr_array]:
     """z − h(x) and H (rows, 2 × slots) for single rows, which may repeat. Voltages are polar."""
-    groups, places, entries, columns, starts = _selection(equations, rows.astype(np.int64).tobytes())
+    groups, places, entries, columns, starts = _selection(
+        equations, rows.astype(np.int64).tobytes()
+    )
     pairs = np.full((len(groups.modes), 2), np.nan)
     pairs.ravel()[places] = measured
     residuals, blocks = linearise(groups, unknowns, equations.nodes, pairs)
-    compressed = (blocks.reshape(-1, 2).take(entries, axis=0).ravel(), columns.copy(), starts.copy())
+    compressed = (
+        blocks.reshape(-1, 2).take(entries, axis=0).ravel(),
+        columns.copy(),
+        starts.copy(),
+    )
     return residuals.take(places), sparse.csr_array(compressed, shape=(len(rows), unknowns.size))
 
 

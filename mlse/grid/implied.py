@@ -59,7 +59,8 @@ class Implied:
         free = np.r_[2 * own.sources.start : 2 * own.sources.stop]
         free = np.r_[free, 2 * np.r_[own.actuators][~known] + 1]
         near = self._near[~np.isnan(powers[self._near])]
-        rows = (2 * self.equations.meters.node_powers[own.nodes[near], None] + [0, 1]).ravel()
+        groups = self.equations.meters.node_powers[own.nodes[near]]
+        rows = np.column_stack([2 * groups, 2 * groups + 1]).ravel()
         for _ in range(_ITERATIONS * bool(len(near))):
             residuals, jacobian = linearise_rows(
                 self.equations, rows, unknowns, powers[near].view(float)

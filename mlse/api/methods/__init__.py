@@ -156,7 +156,7 @@ METHODS: Mapping[str, Method] = {
         Needs.GRID,
         _learned_prior,
         _train_learned_prior,
-        adjustable=("check_units", "follow_switching", "power_quality"),
+        adjustable=("check_units", "follow_switching", "power_quality", "smart_meters"),
     ),
     "fase": Learned(
         "Bus voltages over time, with a forecast",

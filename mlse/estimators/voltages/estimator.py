@@ -18,6 +18,7 @@ from mlse.core.results import Estimate, Status
 from mlse.core.tables.table import as_table, check_state, columns, frame_cells, times
 from mlse.estimators.voltages import reasons
 from mlse.estimators.voltages.feeder_outputs import FeederOutputs, feeder_outputs
+from mlse.estimators.voltages.interval_means import Means
 from mlse.estimators.voltages.meter_history import MeterHistory
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.hypotheses import NO_FIT, Fit, Search, Watch
@@ -74,6 +75,7 @@ class ScanState(NamedTuple):
     """The most channels whose units were checked together."""
     history: MeterHistory = MeterHistory()
     network: Network = Network()
+    means: Means = Means()
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class VoltageEstimator(ChunkedEstimator):
     @cached_property
     def _feeder_outputs(self) -> FeederOutputs | None:
         flows, equations = getattr(self.settings, "flows", False), self.model.multiphase
-        return equations and feeder_outputs(equations, flows, self.settings.power_quality)
+        return feeder_outputs(equations, flows, self.settings.power_quality) if equations else None
 
     @cached_property
     def _channels(self) -> tuple[str, ...]:
@@ -264,6 +266,7 @@ class VoltageEstimator(ChunkedEstimator):
         )
         if self._follows_switching:
             network = network._replace(levels=network.levels.copy(self.model))
+        means, smart = state.means, self.settings.smart_meters
         any_stale = np.asarray(stale.any(axis=1)).tolist()
         for index, elapsed_s in enumerate(intervals_s(time, state.time)):
             scan, codes = meters.scan(cells[index], time[index]), list[str]()
@@ -271,6 +274,7 @@ class VoltageEstimator(ChunkedEstimator):
                 frozen = meters.rows[stale[index]]
                 scan = scan if index < still_rows else scan.without(frozen)
                 codes += reasons.about("frozen", names, frozen)
+            means, scan = means.after(self.model, smart, scan, float(elapsed_s))
             if meters.states:
                 given = (meters.states, cells[index, -len(meters.states) :], state.rows + index + 1)
                 network = self._as_stated(network, network.stated.after(self.grid, *given))
@@ -291,7 +295,7 @@ class VoltageEstimator(ChunkedEstimator):
             reason=reason,
         )
         rows = state.rows + len(time)
-        return ScanState(rows, time[-1], memory, state.checked, history, network), estimate
+        return ScanState(rows, time[-1], memory, state.checked, history, network, means), estimate
 
     def _as_stated(self, network: Network, stated: Stated) -> Network:
         """A change in what is stated keeps only what was found of the other elements."""

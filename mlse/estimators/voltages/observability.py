@@ -215,7 +215,7 @@ def observable_buses(model: NetworkModel, rows: Integers) -> Booleans:
 
 @lru_cache(maxsize=6)
 def _plan(model: NetworkModel, row_bytes: bytes, zero_bytes: bytes) -> Plan:
-    equations, rows = model.equations, np.frombuffer(row_bytes, np.int32)
+    equations, rows = model.equations, np.frombuffer(row_bytes, np.int32).astype(np.int64)
     read = np.zeros((len(equations.groups.modes), 2), dtype=bool)
     read.ravel()[rows] = True
     if model.linear:

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from mlse.core.settings import Settings
 
@@ -18,6 +18,17 @@ class DefaultStd(Settings):
     ia_deg: PositiveFloat = 0.1
 
 
+class SmartMeters(Settings):
+    """Readings that are means over an interval, and come late."""
+
+    mean_s: Literal["auto"] | NonNegativeFloat = "auto"
+    """The interval, or 0 for none. ``auto`` finds one on a multiphase grid, if they are slower."""
+    delay_s: NonNegativeFloat = 900.0
+    """From the end of an interval to the row that has its mean."""
+    channels: tuple[str, ...] = ()
+    """Patterns of their channels. By default, they are all those of the buses that have a load."""
+
+
 class GridSettings(Settings):
     zero_injections: Literal["auto", "none"] | tuple[str | int, ...] = "auto"
     check_units: bool = True
@@ -25,6 +36,7 @@ class GridSettings(Settings):
     std: DefaultStd = DefaultStd()
     follow_switching: bool = True
     """Look for switchings and tap steps that the table does not state, and adopt the likeliest."""
+    smart_meters: SmartMeters = SmartMeters()
     power_quality: bool = False
     """On a multiphase grid, also give the unbalance, and the chance of being outside the limits."""
 

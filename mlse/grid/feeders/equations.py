@@ -119,9 +119,11 @@ def feeder_equations(feeder: Feeder) -> FeederEquations:
     ends = meters.ends[2] @ currents[: len(circuit.branches.node)]
     blocks = [slots, voltages, meters.mixing @ voltages, *terminals, *injected, nodal, ends]
     groups = _groups(sparse.vstack([_widened(block, width) for block in blocks], "csr"), meters)
-    firsts = np.cumsum(meters.sizes[:3]).tolist()
-    grid = _slot_grid(feeder, own, energised)
-    return FeederEquations(grid, groups, *[own.count] * 2, *firsts, meters.voltages, feeder, meters)
+    injection, flow, current = np.cumsum(meters.sizes[:3]).tolist()
+    grid, firsts = _slot_grid(feeder, own, energised), (injection, flow, current)
+    return FeederEquations(
+        grid, groups, own.count, own.count, *firsts, meters.voltages, feeder, meters
+    )
 
 
 _Entries = tuple[Integers, Integers, Integers, Complexes]

@@ -250,7 +250,7 @@ def _controls(circuit: Circuit) -> Controls:
         + 0.0,
         shunt_ids=ids,
         shunt_buses=buses,
-        shunt_steps=np.bincount(bank, shunts.in_service, len(ids)),
+        shunt_steps=np.bincount(bank, shunts.in_service, len(ids)).astype(float),
         shunt_most=np.bincount(bank, minlength=len(ids)).astype(float),
     )
 

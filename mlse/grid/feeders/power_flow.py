@@ -26,7 +26,10 @@ def node_voltages(feeder: Feeder) -> Complexes:
     circuit, live = feeder.operated, feeder.live
     loads, base_v = circuit.connections, circuit.base_v
     is_fed = np.append(live, True)[loads.nodes].all(axis=1)
-    across, norton = across_matrix(loads.nodes, len(live)), circuit.injected(0j * base_v)
+    across, norton = (
+        across_matrix(loads.nodes, len(live)),
+        circuit.injected(np.zeros(len(live), complex)),
+    )
     typical = is_fed * (loads.power.real > 0) * loads.power.conj() / loads.rated_v**2
     leak = LEAK_PU * (circuit.node_phase == NEUTRAL) * 1e6 * circuit.base_mva / 3 / base_v**2
     whole = circuit.admittance() + across.T @ sparse.diags_array(typical) @ across

@@ -79,7 +79,8 @@ class Unknowns:
         """By slot: where it is."""
         circuit, fed = self.circuit, _first_nodes(self.circuit.sources)
         moved = [nodes[0] for nodes in _actuated_nodes(self.case)]
-        return circuit.node_bus[np.r_[self.nodes, self.pairs[:, 0], fed, moved].astype(np.int64)]
+        nodes: Integers = np.r_[self.nodes, self.pairs[:, 0], fed, moved].astype(np.int64)
+        return circuit.node_bus[nodes]
 
     @cached_property
     def is_neutral(self) -> Booleans:
@@ -108,7 +109,7 @@ class Unknowns:
     def loads(self) -> Integers:
         """For each row of the circuit's connections, the slot at which it draws."""
         ends = self.circuit.connections.nodes
-        slots = self.slot_of[ends.max(axis=1)]
+        slots: Integers = self.slot_of[ends.max(axis=1)]
         floating = (ends != GROUND).all(axis=1)
         places = np.unique(np.sort(ends[floating]), axis=0, return_inverse=True)[1]
         slots[floating] = self.connections.start + places.ravel()
@@ -139,8 +140,8 @@ class Unknowns:
     @cached_property
     def stiffness(self) -> Floats:
         """Each connection's y."""
-        sizes = np.bincount(self.loads, np.abs(self.circuit.connections.power), self.count)
-        sizes = sizes / self.base_va
+        powers = np.abs(self.circuit.connections.power)
+        sizes = np.bincount(self.loads, powers, self.count) / self.base_va
         usual = np.median(sizes[sizes > 0]) if sizes.any() else _DEFAULT_POWER_PU
         return np.asarray(_STIFFNESS * np.maximum(sizes[self.connections], usual))
 

@@ -36,6 +36,7 @@ _SEASONAL = 0.1
 _PARTS = {"r_pu": (1, 0), "x_pu": (0, 1), "z_pu": (1, 1)}
 # The σ of a prior that says nothing: of a power over the case's largest, and of a voltage.
 _VAGUE_POWER, _VAGUE_PU = 30.0, 3.0
+_ACTUATOR_PU = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class Network:
 
     @property
     def grid(self) -> Grid:
-        return self.specified.grid
+        return self.specified.model.network
 
     @cached_property
     def tree(self) -> Tree:
@@ -58,10 +59,10 @@ class Network:
         model = self.specified.model
         if near is None:
             return model.flat if model.nominal is None else model.nominal
-        unknowns = model.flat.copy()
+        unknowns = (model.start if model.feeder else model.flat).copy()
         known = np.isfinite(near.voltages) & self.specified.live
         voltages = near.voltages[known]
-        unknowns[self.grid.nodes[known]] = np.column_stack([np.angle(voltages), np.abs(voltages)])
+        unknowns[model.grid.nodes[known]] = np.column_stack([np.angle(voltages), np.abs(voltages)])
         if len(near.links) == len(unknowns) - model.polar:
             unknowns[model.polar :] = near.links
         return unknowns
@@ -74,7 +75,7 @@ class Fitted(NamedTuple):
     """By channel, with 0 where nothing is read."""
     of_prior: Floats
     voltages: Complexes
-    """By bus, with NaN where there is no supply."""
+    """By bus of the equations, with NaN where there is no supply."""
     links: Floats
     freedom: float
     """The χ² that the meters' noise alone would leave, or 0 where no fault can change that.
@@ -118,7 +119,7 @@ class History:
 
     @property
     def grid(self) -> Grid:
-        return self.case.grid
+        return self.case.model.network
 
     def persistence(self, kind: str, scans: int) -> float:
         """The mean correlation of the lasting errors, between any two of so many scans.
@@ -136,8 +137,12 @@ class History:
         specified, model = network.specified, network.specified.model
         read = self.scans[index]
         scan, is_mute = _corrected(read, setting.meters)
-        is_voltage = (scan.rows < 2 * len(self.grid.bus_ids)) & (scan.rows % 2 == 0)
-        is_dead = ~specified.live[self.buses[scan.rows // 2]]
+        is_voltage = (scan.rows < 2 * model.equations.first_injection) & (scan.rows % 2 == 0)
+        if feeder := model.multiphase:
+            is_voltage[is_voltage] = ~feeder.meters.is_low[scan.rows[is_voltage] // 2]
+            is_dead = ~feeder.live[scan.rows // 2]
+        else:
+            is_dead = ~specified.live[self.buses[scan.rows // 2]]
         is_zero = np.abs(read.values) < np.where(is_voltage, DEAD_VOLTAGE, _ZERO * read.std)
         is_void = is_voltage & ((scan.values < DEAD_VOLTAGE) | (scan.values > MOST_VOLTAGE))
         gross = np.where(is_dead | is_mute, ~is_zero & ~model.is_angle(scan.rows), is_void)
@@ -161,7 +166,7 @@ class History:
         of_meters[self.channels(point.scan.rows)] = fit.residuals[point.measurements]
         of_meters[self.channels(read.rows[gross])] = _GROSS
         of_prior = np.r_[fit.residuals[: point.mean.size], fit.shared]
-        angles, magnitudes = unknowns[network.grid.nodes].T
+        angles, magnitudes = unknowns[model.grid.nodes].T
         voltages = np.where(specified.live, magnitudes * np.exp(1j * angles), np.nan)
         freedom = (
             0.0 if self.prior is None else posterior.system.redundancy[point.measurements].sum()
@@ -208,6 +213,7 @@ def _vague_prior(specified: SpecifiedInjections, case: SpecifiedInjections) -> P
     largest = np.abs(mean[specified.is_power]).max(initial=1.0)
     std = np.where(specified.is_power, _VAGUE_POWER * largest, _VAGUE_PU)
     std[specified.is_zero] = std[~specified.live] = std[specified.pinned, 1] = 0.0
+    std[specified.model.is_actuator] = _ACTUATOR_PU, 0.0
     mean[specified.is_power & (std == 0)] = 0.0
     return Prior(mean, std[:, :, None] ** 2 * np.eye(2), np.zeros((*mean.shape, 0)), std)
 

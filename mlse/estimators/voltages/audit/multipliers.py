@@ -8,6 +8,8 @@ and λ² / var(λ) is the fall in χ² that freeing p would bring. A fault of a 
 currents into its two ends, so one pass gives the residuals' sensitivity to every such current, and
 each λ is then a product. The variances come from fitting random errors with the same factor, which
 needs no dense matrix.
+
+Of a multiphase grid's branches, only the switches and the regulators are suspects.
 """
 
 from collections import defaultdict
@@ -20,11 +22,19 @@ import numpy as np
 from mlse.core.arrays import Complexes, Floats, Integers
 from mlse.estimators.voltages.audit.faults import GAIN, IMPEDANCE, PHASE, SWITCH, TAP, Suspect
 from mlse.estimators.voltages.audit.history import History, Solved
-from mlse.grid.equations import MIN_PHASOR_PU, POWER, measurement_function
+from mlse.estimators.voltages.network_state.candidates import toggled
+from mlse.grid.equations import (
+    MIN_PHASOR_PU,
+    POWER,
+    equations_of,
+    linearise_rows,
+    measurement_function,
+)
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.impedances import impedances, scaled_admittance
-from mlse.grid.switching import whole_branches
+from mlse.grid.switching import in_state, whole_branches
 
-_PROBES = 10
+_PROBES, _MOST_TIES = 10, 8
 # The direction of the current that a closed link or a woken load would draw.
 _LAGGING = 1.0 - 0.5j
 # In σ: beyond this a reading has pulled its own fitted value too far to serve as its size.
@@ -55,9 +65,10 @@ class Suspects:
         branches = range(len(self.history.ends))
         is_angle = self.history.meters.is_angle
         rows = self.history.meters.rows
+        parts = () if self.history.case.model.feeder else ("x_pu", "r_pu", "z_pu")
         return [
             *(Suspect(SWITCH, (branch,), "closed") for branch in branches),
-            *(Suspect(IMPEDANCE, (b,), q) for q in ("x_pu", "r_pu", "z_pu") for b in branches),
+            *(Suspect(IMPEDANCE, (b,), q) for q in parts for b in branches),
             *self._taps,
             *(
                 Suspect(PHASE if angle else GAIN, (row,))
@@ -76,6 +87,11 @@ class Suspects:
     def _taps(self) -> list[Suspect]:
         """Each transformer, and each set of them in parallel."""
         case, ends = self.history.grid, self.history.ends
+        if isinstance(case, Feeder):
+            regulated = case.circuit.windings.branch[
+                [a.winding for a in case.actuators if not a.steps]
+            ]
+            return [Suspect(TAP, (branch,), "tap") for branch in regulated.tolist()]
         controls, kv = case.operable, case.base_kv[ends]
         stepped = np.isin(np.arange(len(ends)), controls.tap_branches)
         transforms = stepped | (np.abs(controls.ratios - 1.0) > 1e-9) | (kv[:, 0] != kv[:, 1])
@@ -110,7 +126,8 @@ class Suspects:
         by_row = np.zeros((2 * len(history.buses), forces.shape[1]))
         by_row[scan.rows] = of_scan
         by_row[point.specified.rows.ravel()] += of_prior
-        states, x, r, taps = self._of_branches(solved, by_row)
+        of_branches = self._of_feeder if point.specified.model.feeder else self._of_branches
+        states, x, r, taps = of_branches(solved, by_row)
 
         own = residuals[point.measurements, 0]
         sizes = np.where(np.abs(own) < _PULLED, scan.values - own * scan.std, scan.values)
@@ -191,6 +208,40 @@ class Suspects:
         sensitivity = sensitivity.reshape(*ends.shape, -1)
         return [np.einsum("kep,ke->kp", sensitivity, change).real for change in changes]
 
+    def _of_feeder(self, solved: Solved, forces: Floats) -> list[Floats]:
+        """The same for a multiphase grid, with no x or r.
+
+        A tap's a is its slot's column of H. A tie's is what closing it does to h, at the same
+        state. An opened switch takes away the powers that the prior expects beyond it.
+        """
+        history, point, tree = self.history, solved.posterior.point, solved.network.tree
+        specified, feeder = point.specified, point.specified.model.feeder
+        equations = specified.model.multiphase
+        assert feeder is not None and equations is not None
+        states, taps = np.zeros((2, len(history.ends), forces.shape[1]))
+        rows, unknowns = np.union1d(specified.rows, point.scan.rows), solved.posterior.unknowns
+        rows = rows[rows >= 2 * equations.slots]
+        here, jacobian = linearise_rows(equations, rows, unknowns, np.zeros(len(rows)))
+        by_size = (jacobian.T @ forces[rows])[1::2][equations.unknowns.actuators]
+        for own, pull, is_known in zip(feeder.actuators, by_size, feeder.settings[1], strict=True):
+            if is_known and not own.steps:
+                taps[feeder.circuit.windings.branch[own.winding]] = own.gain * pull
+
+        expected = (point.mean * specified.is_power)[:, :, None] * forces[specified.rows]
+        beyond = np.zeros((len(feeder.bus_ids), forces.shape[1]))
+        np.add.at(beyond, equations.unknowns.buses, expected.sum(axis=1))
+        for bus in np.argsort(tree.depths)[::-1].tolist():
+            if tree.depths[bus]:
+                beyond[tree.parents[bus]] += beyond[bus]
+        radial = np.flatnonzero(tree.is_radial & feeder.circuit.is_switch)
+        states[radial] = beyond[history.ends[radial, tree.far_ends(history.ends)[radial]]]
+        ties = np.flatnonzero(~feeder.closed & feeder.energised[history.ends].all(axis=1))
+        for tie in ties[:_MOST_TIES].tolist():
+            closed = equations_of(in_state(feeder.case, toggled(feeder.case, feeder.changes, tie)))
+            there = linearise_rows(closed, rows, unknowns, np.zeros(len(rows)))[0]
+            states[tie] = (here - there) @ forces[rows]
+        return [states, states[:0], states[:0], taps]
+
     def _add_contradictions(self, solved: Solved, states: Floats, meters: Floats) -> None:
         """Point at whatever could have cut off a bus that reads dead, or fed one that does not."""
         history, network = self.history, solved.network
@@ -202,7 +253,7 @@ class Suspects:
             solved.contradicted, history.buses[solved.contradicted // 2], strict=True
         ):
             island = grid.islands[bus]
-            if network.specified.live[bus]:
+            if grid.energised[bus]:
                 above = np.array(tree.path(bus, grid.references[island]), np.int64)
                 states[above[tree.is_radial[above]]] = alarm
                 meters[history.channels(row)] = -alarm

@@ -8,25 +8,32 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mlse.core.arrays import Floats
 from mlse.estimators.voltages.audit.faults import (
     IMPEDANCE,
     OF_METERS,
     PHASE,
     SIGN,
     SWITCH,
+    TAP,
     Fault,
     Setting,
     Suspect,
 )
 from mlse.estimators.voltages.audit.history import History
+from mlse.estimators.voltages.audit.phases import Move
 from mlse.estimators.voltages.audit.search import Explanation, Finding
+from mlse.estimators.voltages.audit.windows import SHORTEST, best_run
 from mlse.grid.channels import all_channels
+from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.impedances import impedances
 from mlse.grid.network import Grid
 from mlse.grid.switching import control_of, in_state
 
 _Cells = tuple[str, str, float, float, float, int, int, str]
 _PARTS: dict[str, Callable[[Any], Any]] = {"r_pu": np.real, "x_pu": np.imag, "z_pu": np.abs}
+# A regulator is off from so many σ, in a run of which this share of the scans show it.
+_MOVED_SIGMAS, _SHOWN = 3.5, 0.3
 
 
 class Row(NamedTuple):
@@ -63,6 +70,44 @@ def rows_of(history: History, findings: list[Finding]) -> list[Row]:
         ]
         rows, number = rows + own, number + bool(own)
     return rows
+
+
+def with_feeder_rows(
+    rows: list[Row], case: Feeder, moves: list[Move], actuators: Floats
+) -> list[Row]:
+    """The rows, after those of the customers' phases and of the regulators that no table states.
+
+    ``actuators`` is (scans, actuators, 2), with each magnitude and its σ. A regulator is found in
+    the longest run in which it is clearly off the case's tap, at its mean position there.
+    """
+    found: list[list[tuple[_Cells, float]]] = [
+        [
+            (
+                (name, PHASE, move.stated, move.found, 0.0, 0, len(actuators) - 1, "node"),
+                move.evidence,
+            )
+            for name in move.channels
+        ]
+        for move in moves
+    ]
+    for own, size, series in zip(
+        case.actuators, case.settings[0], actuators.swapaxes(0, 1), strict=True
+    ):
+        steps, std = (series - [size, 0.0]).T / own.gain
+        for sign in (-1.0, 1.0) * (not own.steps):
+            is_off = sign * steps > np.maximum(0.5, _MOVED_SIGMAS * std)
+            run = slice(*best_run(is_off - _SHOWN))
+            if is_off[run].sum() >= min(SHORTEST, len(steps)):
+                move, spread = float(np.nanmean(steps[run])), float(np.nanmean(std[run]))
+                element, times = own.channel.removesuffix(".tap"), (run.start, run.stop - 1)
+                cells = (element, TAP, own.usual, round(own.usual + move), spread, *times, "tap")
+                found.append([(cells, (move / spread) ** 2)])
+    first = [
+        Row(*cells, number, 1, 1, round(evidence, 1))
+        for number, finding in enumerate(found, start=1)
+        for cells, evidence in finding
+    ]
+    return first + [row._replace(finding=row.finding + len(found)) for row in rows]
 
 
 def as_frame(rows: list[Row], time: NDArray[Any]) -> pd.DataFrame:

@@ -110,7 +110,7 @@ class BusMatrix:
         self._weights = np.hstack([np.outer(is_node, settings.voltage_weight / spreads), powers])
 
     def problem(
-        self, point: Linearised, centre: Floats, patterns: Floats, blocks: Floats
+        self, point: Linearised, centre: Floats, patterns: Floats, blocks: Floats | None = None
     ) -> Completion:
         """The problem in the step from ``point``, with the earlier scans' ``patterns`` as E.
 
@@ -121,7 +121,9 @@ class BusMatrix:
         fixed = self._specified.nominal_scales == 0
         fixed &= (point.released == 0) | ~self._specified.is_power
         own, is_actuator = point.released.copy(), self._specified.model.is_actuator
-        fixed[is_actuator], own[is_actuator, 0] = True, blocks[is_actuator, 0, 0]
+        fixed[is_actuator] = True
+        if blocks is not None:
+            own[is_actuator, 0] = blocks[is_actuator, 0, 0]
         rows = np.r_[np.flatnonzero(fixed), np.arange(point.mean.size, len(point.residuals))]
         variances = np.r_[own[fixed], point.variances / (2.0 * self._penalty)]
         jacobian, residuals = point.jacobian[rows], point.residuals[rows]

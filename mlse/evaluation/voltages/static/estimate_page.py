@@ -23,7 +23,6 @@ from mlse.evaluation.scoreboard import Scores
 from mlse.evaluation.voltages.static.evaluation_page import ACCURACY
 from mlse.evaluation.voltages.static.layout_page import case_readings, with_substations
 from mlse.evaluation.voltages.static.scoring import score
-from mlse.evaluation.voltages.static.sites import sites_of, unbalance_pct
 from mlse.evaluation.voltages.static.views import (
     explorer_text,
     plot_budget,
@@ -32,6 +31,7 @@ from mlse.evaluation.voltages.static.views import (
 )
 from mlse.evaluation.voltages.static.voltages import VA, VM, GridEstimator, Truth, Voltages
 from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.feeders.sites import sites_of, unbalance_pct
 from mlse.grid.network import Grid
 from mlse.grid.substations.layout import StationLayout
 from mlse.metrics.errors import mean_where

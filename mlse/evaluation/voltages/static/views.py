@@ -23,7 +23,6 @@ from mlse.evaluation.report.scan_explorer import (
     ScanView,
     pack_scan,
 )
-from mlse.evaluation.voltages.static.sites import sites_of, unbalance_pct
 from mlse.evaluation.voltages.static.voltages import (
     QUANTITIES,
     VA,
@@ -35,6 +34,7 @@ from mlse.evaluation.voltages.static.voltages import (
 from mlse.grid.channels import channel_rows, channel_values, rows_by_channel
 from mlse.grid.equations import State, equations_of
 from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.feeders.sites import sites_of, unbalance_pct
 from mlse.grid.network import Grid
 from mlse.grid.switching import in_state
 from mlse.metrics.errors import max_error
@@ -161,7 +161,7 @@ def residuals(
     A residual is NaN if h needs an unobservable voltage, or the current in a zero-impedance link.
     """
     equations, rows = equations_of(grid), channel_rows(grid, channels)
-    voltages = vm_pu * np.exp(1j * np.radians(va_deg))
+    voltages = np.asarray(vm_pu * np.exp(1j * np.radians(va_deg)), complex)
     if isinstance(grid, Feeder):
         fitted = channel_values(grid, State(voltages, voltages[:0]), channels)
     else:

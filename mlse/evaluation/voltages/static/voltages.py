@@ -15,9 +15,9 @@ from mlse.core.quantities import wrap_degrees
 from mlse.core.results import Estimate
 from mlse.core.tables.table import columns
 from mlse.evaluation.scoring import has_error_bars, status_codes
-from mlse.evaluation.voltages.static.sites import sites_of
 from mlse.grid.channels import channel_rows
 from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.feeders.sites import sites_of
 from mlse.grid.network import Grid
 from mlse.metrics.intervals import probability_outside
 

@@ -24,6 +24,7 @@ from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.learned_prior import METHOD, to_record
 from mlse.estimators.voltages.few_meters.posterior import Linearised
 from mlse.estimators.voltages.few_meters.prior import Prior, broad_prior
+from mlse.estimators.voltages.interval_means import with_means
 from mlse.estimators.voltages.scans import Conditions
 from mlse.estimators.voltages.settings import GridSettings
 from mlse.formats.dataset import TRAIN, VALIDATION, Dataset
@@ -103,7 +104,9 @@ def train(
         history = histories[split]
         states = list(chain(*history.states(true=True)))
         alike = {state: own for state in set(states) if (own := alike_in_state(specified, state))}
-        pairs = zip(chain(*history.series(noise)), states, strict=True)
+        series = zip(history.series(noise), history.intervals_s(), strict=True)
+        taken = (with_means(model, settings.smart_meters, *each) for each in series)
+        pairs = zip(chain(*taken), states, strict=True)
         scans = [(scan, state) for scan, state in pairs if len(scan.rows) and state in alike]
         most = max(_WORK[split] // len(model.grid.bus_ids), 4 * _MIN_SCANS[split])
         sample = [scans[index] for index in rng.permutation(len(scans))[:most]]

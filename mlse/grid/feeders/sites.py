@@ -1,7 +1,7 @@
 """The places whose voltages are estimated: a balanced grid's buses, or a multiphase one's nodes."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Sites(NamedTuple):
         pairs = zip(self.buses, self.phases, strict=True)
         return tuple(f"bus.{bus}.{tails[phase]}{suffix}" for bus, phase in pairs)
 
-    def label(self, site: int) -> str:
+    def label(self, site: SupportsIndex) -> str:
         return f"{self.buses[site]}.{self.phases[site]}".removesuffix(".")
 
 
