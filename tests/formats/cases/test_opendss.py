@@ -138,6 +138,7 @@ def test_buses_and_branches_are_described(everything):
     base = dict(zip(buses, circuit.base_kv, strict=True))
     assert [base[bus] for bus in ("mid_1_2", "mid_1", "dead", "y")] == [12.47] * 3 + [0.208]
     assert "'mid#1' is mid_1_2" in " ".join(everything.notes)
+    assert "These buses have no supply: dead." in everything.notes
     assert list(buses[circuit.split_phase]) == ["x", "y"]
     assert set(buses[circuit.node_bus[circuit.voltage == 0]]) == {"dead"}
     assert list(np.array(branches.ids)[~branches.closed]) == ["line-tie", "line-cut"]

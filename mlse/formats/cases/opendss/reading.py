@@ -132,6 +132,10 @@ def _bases(
     base_kv = np.where(supplied & (stated > 0), stated, closed)
     if not stated.any() and not found["lists_bases"]:
         notes.append("The script lists no base voltages, so they are the windings' ratings.")
+    if not supplied.all():
+        notes.append(
+            f"These buses have no supply: {listing(np.array([*found['bases']])[~supplied])}."
+        )
     if (odd := supplied & (np.abs(highest / base_kv - 1) > 0.3)).any():
         names = listing(np.array(list(found["bases"]))[odd])
         notes.append(f"These buses are over 30% off their base. Check 'voltagebases': {names}.")
