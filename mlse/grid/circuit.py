@@ -137,7 +137,7 @@ class Elements(_Arrays):
         sizes = np.diff(self.start)
         owner = np.repeat(np.arange(len(sizes)), sizes**2)
         within = np.arange(len(owner)) - self._offsets[owner]
-        return frozen(self.start[owner] + np.array(np.divmod(within, sizes[owner])))
+        return frozen(np.asarray(self.start[owner] + np.array(np.divmod(within, sizes[owner]))))
 
     @cached_property
     def closed(self) -> Booleans:

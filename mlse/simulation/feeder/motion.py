@@ -58,7 +58,7 @@ def draw_factors(
         return np.asarray(np.exp(std * autoregression(decay, steps) - std**2 / 2))
 
     def daily(name: str, bounds: tuple[float, float]) -> Floats:
-        return stream(seed, name).uniform(*bounds, (day[-1] + 1, 1))[day]
+        return np.asarray(stream(seed, name).uniform(*bounds, (day[-1] + 1, 1))[day])
 
     classes = stream(fixed_seed, "classes").choice(3, len(circuit.bus_ids), p=_CLASS_SHARES)
     by_class = np.array([np.interp(hours, _CLASS_HOURS, s, period=24) for s in _CLASS_SHAPES]).T
