@@ -26,6 +26,7 @@ reproduce: .venv/.dev
 	$(BIN)/python -m benchmarks.accuracy --out out
 	$(BIN)/python -m benchmarks.static_accuracy --out out
 	$(BIN)/python -m benchmarks.few_meters_accuracy --out out
+	$(BIN)/python -m benchmarks.three_phase_accuracy --out out
 	$(BIN)/python -m benchmarks.conformal --out out
 	$(BIN)/python -m benchmarks.inertia_accuracy --out out
 	$(BIN)/python -m benchmarks.fase_accuracy --out out

@@ -22,6 +22,7 @@ from benchmarks.speed import (
     static,
     stream,
     tables,
+    three_phase,
     topology,
     workers,
 )
@@ -34,6 +35,7 @@ FAMILIES: dict[str, Mapping[str, Benchmark]] = {
     "generators": generators.BENCHMARKS,
     "static": static.BENCHMARKS,
     "few-meters": few_meters.BENCHMARKS,
+    "three-phase": three_phase.BENCHMARKS,
     "fase": fase.BENCHMARKS,
     "topology": topology.BENCHMARKS,
     "inertia": inertia.BENCHMARKS,

@@ -309,6 +309,10 @@ class Circuit(_Arrays):
     emf: Complexes
     """By conductor of the sources."""
     connections: Connections
+    controlled_shunts: tuple[str, ...] = ()
+    """The ids of the capacitors that a control switches."""
+    controls_act: bool = True
+    """False if the case has turned off all its regulators' and capacitors' controls."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

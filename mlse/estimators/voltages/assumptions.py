@@ -68,7 +68,8 @@ def _analysed(model: NetworkModel, row_bytes: bytes, zero_bytes: bytes, held: by
     read, zero = np.frombuffer(row_bytes, np.int64), np.frombuffer(zero_bytes, bool)
     is_zero, is_power = specified.is_power & zero[:, None], specified.is_power
     leeway = leeway_of(specified, specified.nominal_scales)
-    usual = float(np.median(leeway[is_power & (leeway > 0)]))
+    sizes = leeway[is_power & (leeway > 0)]
+    usual = float(np.median(sizes)) if len(sizes) else 1.0
     leeway = np.where(is_power & ~is_zero, np.maximum(leeway, usual), leeway)
     is_vague = (leeway > 0) & ~model.is_actuator[:, None]
     std = np.where(is_vague, _VAGUE, 1.0) * leeway * ~np.frombuffer(held, bool)[:, None]

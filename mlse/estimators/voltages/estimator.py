@@ -39,7 +39,7 @@ from mlse.estimators.voltages.settings import GridSettings
 from mlse.estimators.voltages.unit_checks import check_units, count_measured
 from mlse.grid.channels import all_channels
 from mlse.grid.network import BusKind, Grid
-from mlse.grid.switching import Changes, changes_of
+from mlse.grid.switching import Changes, changes_of, in_state
 from mlse.numerics.sparse.least_squares import SingularError
 from mlse.numerics.threads import one_thread
 
@@ -199,6 +199,8 @@ class VoltageEstimator(ChunkedEstimator):
         return scan, np.r_[contradicting, impossible] if len(contradicting) else impossible
 
     def _fit_in_state(self, memory: Any, changes: Changes, scan: Scan, screened: bool) -> Fit:
+        if self.model.feeder and self._alive_without_supply(changes, scan) > 1 + 2 * screened:
+            return NO_FIT
         try:
             own = self._in_state(changes)
             scan, impossible = own._live_part(scan)
@@ -210,6 +212,12 @@ class VoltageEstimator(ChunkedEstimator):
         if screened:
             return fit._replace(rejected=np.concatenate([fit.rejected, impossible]))
         return fit._replace(misfit=fit.misfit + _IMPOSSIBLE_COST * len(impossible))
+
+    def _alive_without_supply(self, changes: Changes, scan: Scan) -> int:
+        """How many readings contradict a state's dead buses. It needs none of its equations."""
+        is_dead = ~in_state(self.grid, changes).energised[self.model.buses_of(scan.rows)]
+        is_dead &= ~self.model.is_angle(scan.rows)
+        return int(is_nonzero(scan.values[is_dead], scan.std[is_dead]).sum())
 
     def estimate_parts(self, tables: Iterable[pd.DataFrame]) -> Iterator[Estimate]:
         state = self.initial_state()

@@ -34,6 +34,8 @@ UNIFORM_ANGLE_VARIANCE = np.pi**2 / 3.0
 """The variance of an angle that could be anything."""
 MAX_ANGLE_STEP, MAX_MAGNITUDE_STEP = 0.7, 0.25
 """How far one iteration may move any voltage, in radians and per unit."""
+ROUNDING_STEP = 3e-5
+"""Behind a delta winding, rounding alone may move the voltages to ground by this much."""
 # The share of a bus's admittances, summed in size, that its self-admittance needs to be a pivot.
 _MIN_PIVOT_SHARE = 0.4
 

@@ -77,7 +77,7 @@ class FeederEquations(Equations):
         return np.column_stack([np.angle(phasors), np.abs(phasors)])
 
 
-@lru_cache(maxsize=12)
+@lru_cache(maxsize=16)
 def feeder_equations(feeder: Feeder) -> FeederEquations:
     """``feeder`` is a ``wiring``."""
     meters = meters_of(feeder.case)
@@ -107,7 +107,12 @@ def feeder_equations(feeder: Feeder) -> FeederEquations:
     across = own.across @ voltages
     stiffness = sparse.diags_array(own.stiffness * energised[own.connections])
     through = _widened(stiffness @ (slots[own.connections] - across), width)
-    terminals = [slots[: len(own.nodes)], across, slots[own.sources.start :]]
+    has_power = own.is_direct[own.nodes] | own.injects[: len(own.nodes)]
+    terminals = [
+        sparse.diags_array(1.0 * has_power) @ slots[: len(own.nodes)],
+        across,
+        slots[own.sources.start :],
+    ]
     injected = [
         (nodal - own.across.T @ through)[own.nodes],
         through,

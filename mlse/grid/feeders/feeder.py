@@ -19,6 +19,7 @@ NEUTRAL = len(PHASES)
 """The number of a neutral's node."""
 BANK_SPAN = 0.1
 """A capacitor bank's slot is 1 with no step in service, and this much more with them all."""
+_MAIN_TRANSFORMERS, _MAIN_SHARE = 4, 0.05
 
 
 class Actuator(NamedTuple):
@@ -71,6 +72,17 @@ class Feeder(Grid):
     def automatic(self) -> frozenset[str]:
         """The channels that a state names even at the case's value, since that is then known."""
         return frozenset(own.channel for own in self.actuators if own.is_automatic)
+
+    @cached_property
+    def main_taps(self) -> tuple[list[int], list[int]]:
+        """The regulators' branches, and the few other transformers' that have the largest rating."""
+        windings, tapped = self.circuit.windings, self.operable.tap_branches
+        is_tapped = windings.has_changer & np.isin(windings.branch, tapped)
+        others = np.flatnonzero(is_tapped & ~windings.regulated)
+        others = others[np.argsort(-windings.rated_kva[others], kind="stable")]
+        others = others[windings.rated_kva[others] >= _MAIN_SHARE * windings.rated_kva[others[:1]]]
+        regulators = windings.branch[is_tapped & windings.regulated]
+        return regulators.tolist(), windings.branch[others[:_MAIN_TRANSFORMERS]].tolist()
 
     @property
     def wiring(self) -> "Feeder":
@@ -258,11 +270,12 @@ def _controls(circuit: Circuit) -> Controls:
 def _taps(case: Feeder) -> list[Actuator]:
     """The regulators. A slot holds the winding's turns, over those in the case."""
     windings, controls, found = case.circuit.windings, case.operable, []
+    acts = case.circuit.controls_act
     for at in np.flatnonzero(windings.regulated & (windings.step > 0)).tolist():
         branch, gain = windings.branch[at], float(windings.step[at] / windings.tap[at])
         usual = float(controls.tap_positions[controls.tap_branches == branch][0])
         channel = f"branch.{case.branch_ids[branch]}.tap"
-        found.append(Actuator(channel, usual, 1.0 - gain * usual, gain, True, winding=at))
+        found.append(Actuator(channel, usual, 1.0 - gain * usual, gain, acts, winding=at))
     return found
 
 
@@ -275,7 +288,8 @@ def _banks(circuit: Circuit) -> list[Actuator]:
         is_plain = shunts.connected[own].all() and (phases[shunts.node[own]] != NEUTRAL).all()
         if is_plain and all(np.allclose(shunts.primitive(at), first, 1e-9, 0) for at in steps):
             usual, gain = float(shunts.in_service[list(steps)].sum()), BANK_SPAN / len(steps)
-            found.append(Actuator(f"shunt.{label}.step", usual, 1.0, gain, False, steps=steps))
+            moves = circuit.controls_act and label in circuit.controlled_shunts
+            found.append(Actuator(f"shunt.{label}.step", usual, 1.0, gain, moves, steps=steps))
     return found
 
 

@@ -32,7 +32,7 @@ class Phasor(IntEnum):
     MIXED = 2
     """A voltage between two nodes, or a bus's negative sequence."""
     TERMINAL = 3
-    """The voltage at which a slot's power is injected."""
+    """The voltage at which a slot's power is injected. One with no terms is 1."""
     INJECTED = 4
     """The current that goes with it."""
     NODAL = 5
@@ -117,14 +117,6 @@ class Meters:
         return np.cumsum([0, slots, nodes, self.mixing.shape[0], slots, slots, nodes])
 
     @cached_property
-    def is_direct(self) -> Booleans:
-        """By node: whether its power is the specified injection of its own slot."""
-        unknowns = self.unknowns
-        is_direct = (unknowns.slot_of >= 0) & ~unknowns.is_neutral
-        is_direct[unknowns.pairs] = False
-        return is_direct
-
-    @cached_property
     def sections(self) -> tuple[list[Block], ...]:
         """The voltages, the specified injections, the other powers, and the currents."""
         unknowns, circuit, first = self.unknowns, self.unknowns.circuit, self.firsts
@@ -154,11 +146,14 @@ class Meters:
 
         powers = np.reshape(_names(stems[node_bus], letters, "p_mw", "q_mvar"), (-1, 2))
         specified = np.full((len(slots), 2), "", object)
-        specified[unknowns.slot_of[self.is_direct]] = powers[self.is_direct].tolist()
+        specified[unknowns.slot_of[unknowns.is_direct]] = powers[unknowns.is_direct].tolist()
         factors = first[Phasor.INJECTED] + slots, first[Phasor.TERMINAL] + slots
         injections = singles(POWER, specified.ravel().tolist(), unknowns.buses, at_slots, *factors)
 
-        rest, nodal = nodes[~self.is_direct], nodes[:, None] + first[[Phasor.NODAL, Phasor.NODE]]
+        rest, nodal = (
+            nodes[~unknowns.is_direct],
+            nodes[:, None] + first[[Phasor.NODAL, Phasor.NODE]],
+        )
         of_rest = singles(
             POWER, powers[rest].ravel().tolist(), node_bus[rest], rest, *nodal[rest].T
         )
@@ -223,8 +218,8 @@ class Meters:
     @cached_property
     def node_powers(self) -> Integers:
         """By node: the group of its P and Q."""
-        rest = sum(self.sizes[:2]) + np.cumsum(~self.is_direct) - 1
-        return np.where(self.is_direct, self.sizes[0] + self.unknowns.slot_of, rest)
+        rest = sum(self.sizes[:2]) + np.cumsum(~self.unknowns.is_direct) - 1
+        return np.where(self.unknowns.is_direct, self.sizes[0] + self.unknowns.slot_of, rest)
 
     @cached_property
     def is_low(self) -> Booleans:

@@ -1,7 +1,7 @@
 """The residuals and the Jacobian of a multiphase grid's groups, from their terms.
 
 They are those of ``grid/equations.py``, but a phasor is Y = Σ c mᵖ U, and a POWER is a sum of
-parts V Y*, in which V is such a phasor too.
+parts V Y*, in which V is such a phasor too, or 1 if it has no terms.
 """
 
 import cmath
@@ -43,7 +43,8 @@ def linearise_terms(
             is_read = begins[factors[part, 0]] < begins[factors[part, 0] + 1]
             sides = 2 if mode == POWER and is_read else 1
             for side in range(sides):
-                total, phasor = 0j, factors[part, side]
+                phasor = factors[part, side]
+                total = complex(side and begins[phasor] == begins[phasor + 1])
                 for term in range(begins[phasor], begins[phasor + 1]):
                     slot = term_slots[term]
                     size = gains[variants[term]] * unknowns[slot, 1]

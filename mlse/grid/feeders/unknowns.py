@@ -13,6 +13,9 @@ Most buses of a feeder only pass current on. Those with at most two neighbours a
 in that order, which model files rely on. Each slot has a specified injection, as a bus has in a
 balanced grid. That of a connection is its own P and Q, so a delta load has two unknowns and not
 four, and no load's current can vanish into the earth.
+
+Where no meter could read a node's zero injection, that is on its current and not its power. Behind
+a delta winding, only the sum of those currents fixes the zero sequence, and it must stay linear.
 """
 
 from dataclasses import dataclass
@@ -26,6 +29,7 @@ from mlse.core.arrays import Booleans, Complexes, Floats, Integers
 from mlse.grid.circuit import GROUND, Circuit, Elements, Injector
 from mlse.grid.feeders.feeder import NEUTRAL, Feeder
 from mlse.grid.feeders.power_flow import across_matrix
+from mlse.grid.network import components
 
 # A connection's y, over its power. Its U then stays near V under any load that it may have.
 _STIFFNESS = 300.0
@@ -138,6 +142,14 @@ class Unknowns:
         return injects
 
     @cached_property
+    def is_direct(self) -> Booleans:
+        """By node: whether its power is the specified injection of its own slot."""
+        is_direct = (self.slot_of >= 0) & ~self.is_neutral
+        is_direct &= self.injects[self.slot_of] | ~_floats(self.case)[self.circuit.node_bus]
+        is_direct[self.pairs] = False
+        return is_direct
+
+    @cached_property
     def stiffness(self) -> Floats:
         """Each connection's y."""
         powers = np.abs(self.circuit.connections.power)
@@ -190,6 +202,20 @@ def unknowns_in(case: Feeder) -> Unknowns:
     neighbours = sparse.csr_array((np.ones(len(joined)), places), (len(kept),) * 2)
     pairs = np.unique(np.sort(ends[(ends != GROUND).all(axis=1)]), axis=0)
     return Unknowns(case, np.flatnonzero(kept[circuit.node_bus]), pairs, neighbours)
+
+
+def _floats(case: Feeder) -> Booleans:
+    """By bus: whether no source or earthed winding is on its side of the transformers."""
+    circuit, branches = case.circuit, case.circuit.branches
+    is_line = ~np.isin(np.arange(len(case.branch_ids)), circuit.windings.branch)
+    sections, windings = (
+        components(case.ends[is_line], len(case.bus_ids)),
+        circuit.conductor_winding,
+    )
+    earthed = windings[(windings >= 0) & (branches.node == GROUND)]
+    earthed = earthed[~circuit.windings.is_delta[earthed]]
+    nodes = branches.node[np.isin(windings, earthed) & (branches.node != GROUND)]
+    return ~np.isin(sections, np.r_[sections[circuit.node_bus[nodes]], sections[case.regulated]])
 
 
 def _actuated_nodes(case: Feeder) -> list[Integers]:

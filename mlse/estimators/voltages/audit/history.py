@@ -57,9 +57,9 @@ class Network:
     def start(self, near: "Fitted | None") -> Floats:
         """Polar unknowns at another fit's voltages, which may be of another network."""
         model = self.specified.model
-        if near is None:
-            return model.flat if model.nominal is None else model.nominal
-        unknowns = (model.start if model.feeder else model.flat).copy()
+        if near is None or (model.feeder and model.feeder.wiring.changes):
+            return model.start
+        unknowns = model.flat.copy()
         known = np.isfinite(near.voltages) & self.specified.live
         voltages = near.voltages[known]
         unknowns[model.grid.nodes[known]] = np.column_stack([np.angle(voltages), np.abs(voltages)])

@@ -9,7 +9,7 @@ currents into its two ends, so one pass gives the residuals' sensitivity to ever
 each λ is then a product. The variances come from fitting random errors with the same factor, which
 needs no dense matrix.
 
-Of a multiphase grid's branches, only the switches and the regulators are suspects.
+Of a multiphase grid's branches, only the switches, regulators and main transformers are suspects.
 """
 
 from collections import defaultdict
@@ -22,7 +22,7 @@ import numpy as np
 from mlse.core.arrays import Complexes, Floats, Integers
 from mlse.estimators.voltages.audit.faults import GAIN, IMPEDANCE, PHASE, SWITCH, TAP, Suspect
 from mlse.estimators.voltages.audit.history import History, Solved
-from mlse.estimators.voltages.network_state.candidates import toggled
+from mlse.estimators.voltages.network_state.candidates import tapped, toggled
 from mlse.grid.equations import (
     MIN_PHASOR_PU,
     POWER,
@@ -30,11 +30,14 @@ from mlse.grid.equations import (
     linearise_rows,
     measurement_function,
 )
+from mlse.grid.feeders.equations import FeederEquations
 from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.impedances import impedances, scaled_admittance
-from mlse.grid.switching import in_state, whole_branches
+from mlse.grid.network import Grid
+from mlse.grid.switching import Changes, in_state, whole_branches
+from mlse.numerics.sparse.least_squares import LeastSquares, SingularError
 
-_PROBES, _MOST_TIES = 10, 8
+_PROBES, _MOST_TIES = 10, 6
 # The direction of the current that a closed link or a woken load would draw.
 _LAGGING = 1.0 - 0.5j
 # In σ: beyond this a reading has pulled its own fitted value too far to serve as its size.
@@ -88,10 +91,7 @@ class Suspects:
         """Each transformer, and each set of them in parallel."""
         case, ends = self.history.grid, self.history.ends
         if isinstance(case, Feeder):
-            regulated = case.circuit.windings.branch[
-                [a.winding for a in case.actuators if not a.steps]
-            ]
-            return [Suspect(TAP, (branch,), "tap") for branch in regulated.tolist()]
+            return [Suspect(TAP, (branch,), "tap") for own in case.main_taps for branch in own]
         controls, kv = case.operable, case.base_kv[ends]
         stepped = np.isin(np.arange(len(ends)), controls.tap_branches)
         transforms = stepped | (np.abs(controls.ratios - 1.0) > 1e-9) | (kv[:, 0] != kv[:, 1])
@@ -126,8 +126,10 @@ class Suspects:
         by_row = np.zeros((2 * len(history.buses), forces.shape[1]))
         by_row[scan.rows] = of_scan
         by_row[point.specified.rows.ravel()] += of_prior
-        of_branches = self._of_feeder if point.specified.model.feeder else self._of_branches
-        states, x, r, taps = of_branches(solved, by_row)
+        if point.specified.model.feeder:
+            states, x, r, taps = self._of_feeder(solved, by_row, of_scan)
+        else:
+            states, x, r, taps = self._of_branches(solved, by_row)
 
         own = residuals[point.measurements, 0]
         sizes = np.where(np.abs(own) < _PULLED, scan.values - own * scan.std, scan.values)
@@ -208,11 +210,11 @@ class Suspects:
         sensitivity = sensitivity.reshape(*ends.shape, -1)
         return [np.einsum("kep,ke->kp", sensitivity, change).real for change in changes]
 
-    def _of_feeder(self, solved: Solved, forces: Floats) -> list[Floats]:
+    def _of_feeder(self, solved: Solved, forces: Floats, forces_of_scan: Floats) -> list[Floats]:
         """The same for a multiphase grid, with no x or r.
 
-        A tap's a is its slot's column of H. A tie's is what closing it does to h, at the same
-        state. An opened switch takes away the powers that the prior expects beyond it.
+        A regulator's a is its slot's column of H. A tie's or another tap's is what it does to h at
+        the same loads. An opened switch takes away the powers that the prior expects beyond it.
         """
         history, point, tree = self.history, solved.posterior.point, solved.network.tree
         specified, feeder = point.specified, point.specified.model.feeder
@@ -221,7 +223,7 @@ class Suspects:
         states, taps = np.zeros((2, len(history.ends), forces.shape[1]))
         rows, unknowns = np.union1d(specified.rows, point.scan.rows), solved.posterior.unknowns
         rows = rows[rows >= 2 * equations.slots]
-        here, jacobian = linearise_rows(equations, rows, unknowns, np.zeros(len(rows)))
+        jacobian = linearise_rows(equations, rows, unknowns, np.zeros(len(rows)))[1]
         by_size = (jacobian.T @ forces[rows])[1::2][equations.unknowns.actuators]
         for own, pull, is_known in zip(feeder.actuators, by_size, feeder.settings[1], strict=True):
             if is_known and not own.steps:
@@ -237,9 +239,16 @@ class Suspects:
         states[radial] = beyond[history.ends[radial, tree.far_ends(history.ends)[radial]]]
         ties = np.flatnonzero(~feeder.closed & feeder.energised[history.ends].all(axis=1))
         for tie in ties[:_MOST_TIES].tolist():
-            closed = equations_of(in_state(feeder.case, toggled(feeder.case, feeder.changes, tie)))
-            there = linearise_rows(closed, rows, unknowns, np.zeros(len(rows)))[0]
-            states[tie] = (here - there) @ forces[rows]
+            closed = toggled(feeder.case, feeder.changes, tie)
+            states[tie] = _changes_at_same_loads(solved, feeder.case, closed) @ forces_of_scan
+        for branch in feeder.case.main_taps[1]:
+            channels = (f"branch.{feeder.branch_ids[branch]}.tap",)
+            up = tapped(feeder.case, feeder.changes, channels, 1)
+            sign = -1 if up == feeder.changes else 1
+            moved = tapped(feeder.case, feeder.changes, channels, sign)
+            taps[branch] = (
+                sign * _changes_at_same_loads(solved, feeder.case, moved) @ forces_of_scan
+            )
         return [states, states[:0], states[:0], taps]
 
     def _add_contradictions(self, solved: Solved, states: Floats, meters: Floats) -> None:
@@ -259,6 +268,32 @@ class Suspects:
                 meters[history.channels(row)] = -alarm
             else:
                 states[(grid.islands[history.ends] == island).sum(axis=1) == 1] = alarm
+
+
+def _changes_at_same_loads(solved: Solved, case: Grid, state: Changes) -> Floats:
+    """How the scan's h would change in another state of a multiphase grid, to first order.
+
+    Each state is linearised at its own power flow. Across a closed switch, the voltages of the
+    other would drive an absurd current.
+    """
+    specified, scan = solved.network.specified, solved.posterior.point.scan
+    model, rows, size = (
+        specified.model,
+        np.r_[specified.rows.ravel(), scan.rows],
+        specified.rows.size,
+    )
+    now = -linearise_rows(model.equations, rows, solved.posterior.unknowns, np.zeros(len(rows)))[0]
+    predicted = []
+    for equations in (equations_of(in_state(case, state)), model.equations):
+        assert isinstance(equations, FeederEquations)
+        point = model.start if equations.nominal is None else equations.nominal
+        gaps, jacobian = linearise_rows(equations, rows, point, now)
+        try:
+            flow = LeastSquares(model.fronts, jacobian[:size], np.zeros(size))
+        except SingularError:
+            return np.zeros(len(scan.rows))
+        predicted.append(jacobian @ flow.solve(gaps[:size]) - gaps)
+    return np.asarray(predicted[0] - predicted[1])[size:]
 
 
 def _currents(admittance: Complexes, voltages: Complexes) -> Complexes:

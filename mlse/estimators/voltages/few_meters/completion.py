@@ -49,6 +49,8 @@ from mlse.numerics.sparse.fronts import analyse_fronts
 
 _PATTERNS = 4
 _MIN_VOLTAGE_SPREAD = 0.01
+# On the voltages' weight. A feeder has many nodes to each load, and they all move together.
+_MULTIPHASE_WEIGHT = 0.15
 _TRUST_SCANS, _SCALES = 1.0, (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 
 
@@ -107,7 +109,8 @@ class BusMatrix:
         spreads = np.std([live.real, live.imag, np.abs(live)], axis=1).clip(_MIN_VOLTAGE_SPREAD)
         scales = np.where(specified.is_power, specified.nominal_scales, 0.0)
         powers = np.divide(1.0, scales, out=np.zeros(scales.shape), where=scales > 0)
-        self._weights = np.hstack([np.outer(is_node, settings.voltage_weight / spreads), powers])
+        weight = settings.voltage_weight * (_MULTIPHASE_WEIGHT if model.feeder else 1.0)
+        self._weights = np.hstack([np.outer(is_node, weight / spreads), powers])
 
     def problem(
         self, point: Linearised, centre: Floats, patterns: Floats, blocks: Floats | None = None

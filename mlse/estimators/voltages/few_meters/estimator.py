@@ -86,7 +86,8 @@ class PriorEstimator(VoltageEstimator):
         drift = memory.adaptation.drift if memory and memory.adaptation else None
         prior = self.prior_for(scan.conditions, drift)
         # A state with the case's nodes needs no power flow of its own to start from.
-        own = self.case if isinstance(self.case, PriorEstimator) and self.model.origin else self
+        is_near = self.model.origin and not self.model.feeder
+        own = self.case if isinstance(self.case, PriorEstimator) and is_near else self
         return prior_fit(self.specified, prior, scan, own.start, screened)
 
     def _estimate_scan(

@@ -30,7 +30,7 @@ from mlse.estimators.voltages.ammeters import (
 )
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.prior import Prior
-from mlse.estimators.voltages.network_model import damping
+from mlse.estimators.voltages.network_model import ROUNDING_STEP, damping
 from mlse.estimators.voltages.scans import Scan, is_nonzero
 from mlse.grid.equations import POWER, build_groups, linearise_rows
 from mlse.grid.impedances import impedance_jacobian, scaled_admittance
@@ -283,11 +283,13 @@ def map_estimate(
         if is_released := point.has_tails:
             point = replace(point, released=point.released + _tails(posterior), has_tails=False)
             is_released = not np.array_equal(point.released, posterior.point.released)
-        if (length := changes.max()) < _TOLERANCE and not is_released:
+        length, is_feeder = changes.max(), point.specified.model.feeder is not None
+        stalls = is_feeder and reused is None and last <= length < ROUNDING_STEP
+        if (length < _TOLERANCE or stalls) and not is_released:
             return posterior
         settled = settled or length < _SETTLED_STEP or iteration + 1 >= renewals
         serves = length < min(_SHORT_STEP, _GOOD_RATE * last) and not is_released
-        serves &= point.specified.model.feeder is not None and (settled or point.currents is None)
+        serves &= is_feeder and (settled or point.currents is None)
         reused, last = posterior if serves else None, length
         point = point.moved(posterior.step / damping(changes))
         if not (point.unknowns[:nodes, 1].min() > 0.0 and (point.impedance_errors > -1.0).all()):

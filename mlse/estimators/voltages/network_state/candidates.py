@@ -42,8 +42,8 @@ def candidates_near(case: Grid, state: Changes, hops: Floats, most: int) -> Cand
         most, switches = _FEEDER_BRANCHES, order[(case.circuit.is_switch | ~grid.closed)[order]]
         near = list(dict.fromkeys(np.r_[order[:most], switches[:most]].tolist()))
         # Its regulators and capacitors are few, and show far away.
-        windings, shunts = case.circuit.windings, shunts | True
-        tapped_near = list(dict.fromkeys(near + windings.branch[windings.regulated].tolist()))
+        shunts = shunts | True
+        tapped_near = list(dict.fromkeys([*near, *case.main_taps[0], *case.main_taps[1]]))
     unknown = case.automatic - dict(state).keys() if isinstance(case, Feeder) else set()
     conducts, now = grid.in_service & (grid.from_bus != grid.to_bus), dict(state)
 

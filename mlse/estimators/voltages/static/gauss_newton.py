@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlse.core.arrays import Floats
+from mlse.estimators.voltages.network_model import ROUNDING_STEP
 from mlse.estimators.voltages.observability import FIXED_WEIGHT, Plan
 from mlse.estimators.voltages.scans import Scan
 from mlse.estimators.voltages.static.directions import directed_starts
@@ -83,6 +84,8 @@ def gauss_newton(
         drift += max(length / _CURRENT_LENGTH, size / _CURRENT_SIZE)
         # Rotations solve a linear problem at once.
         is_near |= plan.model.linear and not factor.reusable
+        if plan.model.feeder and length < ROUNDING_STEP:
+            is_near |= size < _CRAWL_SIZE or length > _SLOWEST * last
         if is_near or (size < _NO_SIZE and length < _ROUGH_TOLERANCE):
             return _solution(problem, point, move, factor, iteration, drift)
         slow = length > SMALL_STEP or (not fresh and length > _GOOD_RATE * last)

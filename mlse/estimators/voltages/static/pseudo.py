@@ -71,7 +71,8 @@ class PseudoWls(VoltageEstimator):
         return shows_noise(self.specified, self._prior_of(scan), scan, self.start)
 
     def _fit(self, scan: Scan, screened: bool, memory: object) -> Fit:
-        own = self.case if isinstance(self.case, PseudoWls) and self.model.origin else self
+        is_near = self.model.origin and not self.model.feeder
+        own = self.case if isinstance(self.case, PseudoWls) and is_near else self
         return prior_fit(self.specified, self._prior_of(scan), scan, own.start, screened)
 
     def _estimate_scan(

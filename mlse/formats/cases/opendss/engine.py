@@ -14,7 +14,7 @@ import numpy as np
 TOLERANCE_PU = 1e-9
 _KM_BY_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
 _DEFAULT_BASES_KV = (0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0)
-_WHOLE_MATRIX = 2
+_WHOLE_MATRIX, _CONTROLS_OFF = 2, -1
 _NETWORK = ("line", "transformer", "reactor", "capacitor")
 _ACROSS_V = "kv vminpu vmaxpu model conn"
 _READ = {
@@ -103,6 +103,12 @@ class Engine:
             "sources": [self._source(n) for n in self.each("vsource") if dss.CktElement.Enabled()],
             "injectors": [self._injector(n) for n in self.each(*_READ) if dss.CktElement.Enabled()],
             "regulated": self._regulated(),
+            "controls_act": dss.Solution.ControlMode() != _CONTROLS_OFF,
+            "controlled": [
+                f"capacitor.{dss.Properties.Value('capacitor').lower()}"
+                for _ in self.each("capcontrol")
+                if dss.CktElement.Enabled()
+            ],
             "network": (network := {name: self._state(name) for name in self.each(*_NETWORK)}),
         }
         self._close_all(network)

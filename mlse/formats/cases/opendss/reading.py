@@ -72,6 +72,8 @@ def script_circuit(script: Script, source: str, *, shapes: bool = False) -> Circ
         (label, *_conductors(element))
         for label, element in zip(branch_ids, series.values(), strict=True)
     )
+    steps = _shunts(shunts, notes)
+    labels = dict(zip(shunts, dict.fromkeys(steps.ids), strict=True))
     with located(source, GridError):
         circuit = Circuit(
             name=found["name"],
@@ -90,7 +92,9 @@ def script_circuit(script: Script, source: str, *, shapes: bool = False) -> Circ
             is_switch=np.array([element.get("is_switch", False) for element in series.values()]),
             grounding=np.concatenate([[], *(element["grounding"] for element in series.values())]),
             windings=_windings(series, found["regulated"]),
-            shunts=_shunts(shunts, notes),
+            shunts=steps,
+            controlled_shunts=tuple(labels[name] for name in found["controlled"] if name in labels),
+            controls_act=bool(found["controls_act"]),
             sources=Elements.of(_source(source, node) for source in found["sources"]),
             emf=np.concatenate([[], *map(_emf, found["sources"])]),
             connections=connections(found["injectors"], node, voltage, found["load_multiplier"]),

@@ -1,0 +1,341 @@
+"""The methods of bus voltages on a multiphase grid, against OpenDSS."""
+
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mlse
+from mlse.api.inspect.case_facts import case_facts
+from mlse.evaluation.voltages.static.allocation import load_allocation
+from mlse.evaluation.voltages.static.estimate_page import estimate_report
+from mlse.grid.channels import all_channels, channel_values
+from mlse.grid.equations import equations_of, measurement_function, sparse_jacobian
+from mlse.grid.feeders.feeder import feeder_of
+from mlse.grid.power_flow import solve_power_flow
+from mlse.grid.switching import changes_of, in_state
+from tests.evaluation.browser import drive
+
+TAPS = [f"branch.transformer-r{phase}.tap" for phase in "abc"]
+
+
+def errors(estimate, table, quantity="vm"):
+    """The errors of the phases, and the same in σ."""
+    names = [c for c in estimate.values if f".{quantity}_" in c and "_n_" not in c]
+    gaps = estimate.values[names].to_numpy() - table[[c + ".true" for c in names]].to_numpy()
+    return gaps, gaps / estimate.std[names].to_numpy()
+
+
+def covered(estimate, table, quantity="vm"):
+    return np.mean(np.abs(errors(estimate, table, quantity)[1]) < 1.96)
+
+
+def in_operation(grid, like, state, rows=6, seed=1):
+    """Noisy scans of the meters of a table, and the truth, in another state at the case's loads."""
+    usual = {own.channel: own.usual for own in grid.actuators if own.is_automatic}
+    own = in_state(grid, changes_of(grid, usual | state))
+    voltages = list(all_channels(grid)[equations_of(grid).voltage_rows])
+    read = [name for name in like if f"{name}.std" in like]
+    values = channel_values(own, solve_power_flow(own), read + voltages)
+    true, std = (
+        np.nan_to_num(values[: len(read)]),
+        like[[f"{n}.std" for n in read]].mean().to_numpy(),
+    )
+    noisy = true + std * np.random.default_rng(seed).standard_normal((rows, len(read)))
+    columns = {"time": 60.0 * np.arange(rows)} | dict(zip(read, noisy.T, strict=True)) | usual
+    columns |= {f"{name}.std": own for name, own in zip(read, std, strict=True)}
+    columns |= {f"{n}.true": own for n, own in zip(voltages, values[len(read) :], strict=True)}
+    return pd.DataFrame(columns)
+
+
+def test_the_power_flow_is_that_of_opendss_in_any_state(town, town_data, tmp_path):
+    script = (town_data.path / "grid.dss").read_text() + (
+        "set controlmode=off\nedit line.tie enabled=yes\nopen line.sw 1\n"
+        "edit transformer.rb wdg=2 tap=0.975\nedit transformer.mill wdg=2 tap=1.025\n"
+        "edit capacitor.bank states=[1 0]\n"
+    )
+    (tmp_path / "other.dss").write_text(script)
+    other = mlse.read_grid(tmp_path / "other.dss")
+    state = {own.channel: own.usual for own in other.actuators}
+    state |= {"branch.line-tie.closed": 1, "branch.line-sw.closed": 0}
+    state |= {"branch.transformer-mill.tap": 4}
+    assert (state[TAPS[1]], state["shunt.bank.step"]) == (-4, 1)
+    for ours, theirs in ((town, town), (in_state(town, changes_of(town, state)), other)):
+        assert ours.bus_ids == theirs.bus_ids
+        expected = theirs.circuit.voltage / theirs.circuit.base_v
+        assert np.abs(solve_power_flow(ours).voltages - expected).max() < 1e-6
+
+
+@pytest.mark.parametrize("script", ["ieee13/IEEE13Nodeckt.dss", "ieee123/IEEE123Master.dss"])
+def test_the_power_flow_is_that_of_opendss_on_public_feeders(script):
+    pytest.importorskip("opendssdirect")
+    if not (path := Path(os.environ.get("MLSE_PUBLIC_DATA", ""), "opendss", script)).is_file():
+        pytest.skip("MLSE_PUBLIC_DATA names no folder with the OpenDSS feeders")
+    grid = mlse.read_grid(path)
+    expected = grid.circuit.voltage / grid.circuit.base_v
+    assert np.abs(solve_power_flow(grid).voltages - expected).max() < 1e-6
+
+
+def test_every_kind_of_channel_has_the_value_that_opendss_gives(town, scans):
+    for table in (scans("all"), scans("mixed")):
+        row, voltages = table.iloc[17], all_channels(town)[equations_of(town).voltage_rows]
+        polar = row[[name + ".true" for name in voltages]].to_numpy(float).reshape(-1, 2)
+        state = replace(
+            solve_power_flow(town), voltages=polar[:, 0] * np.exp(1j * np.radians(polar[:, 1]))
+        )
+        read = [name for name in table if f"{name}.std" in table]
+        # The taps are not given, so they too must follow from the voltages.
+        found = channel_values(town, state, read)
+        np.testing.assert_allclose(found, row[[name + ".true" for name in read]], atol=2e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_jacobian_is_the_derivative(town, seed):
+    equations, rng = equations_of(town), np.random.default_rng(seed)
+    groups = equations.groups.select(np.arange(equations.first_current))
+    point = equations.nominal + 1e-3 * rng.standard_normal(equations.nominal.shape)
+    step = 1e-8 * rng.standard_normal(point.shape)
+    up, down = (measurement_function(groups, point + s, len(point))[0] for s in (step, -step))
+    blocks = measurement_function(groups, point, len(point))[1]
+    jacobian = sparse_jacobian(groups, blocks, len(point))
+    gaps = (up - down).ravel() / 2 - jacobian @ step.ravel()
+    assert (np.abs(gaps) <= 1e-5 * (abs(jacobian) @ np.abs(step.ravel())) + 1e-15).all()
+
+
+@pytest.mark.parametrize("method", ["wls", "huber", "lav", "tracking"])
+def test_exact_readings_give_the_state_back(town, scans, method):
+    table = scans("exact").head(4)
+    found = mlse.estimator(method, grid=town).estimate(table)
+    assert np.abs(errors(found, table)[0]).max() < 1e-6
+    assert np.abs(errors(found, table, "va")[0]).max() < 1e-4
+    neutral = "bus.h2.vm_n_pu"
+    np.testing.assert_allclose(found.values[neutral], table[neutral + ".true"], atol=1e-6)
+
+
+def test_wls_has_honest_bars_on_voltages_flows_and_unbalance(town, scans):
+    table = scans("all")
+    found = mlse.estimator("wls", grid=town, flows=True, power_quality=True).estimate(table)
+    assert (found.status == "ok").mean() > 0.8
+    assert 0.8 < covered(found, table) < 0.995
+    names = [
+        f"bus.mill.{quantity}_{phase}_{unit}"
+        for phase in "abc"
+        for quantity, unit in (("vm", "pu"), ("va", "deg"))
+    ]
+    polar = table[[name + ".true" for name in names]].to_numpy().reshape(-1, 3, 2)
+    phasors, turn = polar[..., 0] * np.exp(1j * np.radians(polar[..., 1])), np.exp(2j * np.pi / 3)
+    unbalance = 100 * np.abs(
+        phasors @ turn ** np.array([0, 2, 1]) / (phasors @ turn ** np.arange(3))
+    )
+    flow = "branch.line-head.p_from_b_mw"
+    for name, true in (("bus.mill.unbalance_pct", unbalance), (flow, table[flow + ".true"])):
+        assert 0.6 < np.std((found.values[name] - true) / found.std[name]) < 1.4
+    low = table["bus.h1.vm_a_pu.true"]
+    chance = found.values["bus.h1.outside_a_pct"]
+    assert (chance[low.between(0.96, 1.04)] < 1).all() and (chance[low < 0.94] > 99).all()
+
+
+@pytest.mark.parametrize("method", ["wls", "huber"])
+def test_a_bad_reading_is_named(town, scans, method):
+    table = scans("all").head(3)
+    table.loc[1, "bus.m4.vm_b_pu"] += 0.05
+    found = mlse.estimator(method, grid=town).estimate(table)
+    assert found.rejected.iloc[1] == "bus.m4.vm_b_pu"
+    assert np.abs(errors(found, table)[1]).max() < 4.5
+
+
+def test_wls_leaves_empty_what_its_meters_do_not_determine(town, scans):
+    table = scans("all").head(2)
+    table = table.drop(columns=[c for c in table if c.startswith("bus.h") and ".true" not in c])
+    table = table.drop(columns=[c for c in table if c.startswith("branch.line-head")])
+    found, survey = (
+        mlse.estimator("wls", grid=town).estimate(table),
+        mlse.observability(table, town),
+    )
+    assert set(found.status) == {"unobservable"}
+    empty = found.values.iloc[0].isna()
+    assert empty["bus.h2.vm_b_pu"] and not empty["bus.m3.vm_a_pu"]
+    assert np.nanmax(np.abs(errors(found, table)[1])) < 4
+    assert survey.buses["magnitude"].tolist() == (~empty[::2]).tolist()
+    assert "bus.h1.p_a_mw" in survey.add_scada and "h1" in survey.add_pmus and not survey.notes
+    table[survey.add_scada] = scans("all").head(2)[[name + ".true" for name in survey.add_scada]]
+    assert mlse.estimator("wls", grid=town).estimate(table).values.notna().all(axis=None)
+
+
+@pytest.mark.parametrize("split", ["", "mixed", "no-taps"])
+def test_the_few_meter_methods_beat_load_allocation_with_honest_bars(
+    town, town_model, scans, split
+):
+    table = scans(split)
+    floor = np.abs(errors(load_allocation(town).estimate(table), table)[0]).mean()
+    for model in (town_model, mlse.estimator("completion", grid=town)):
+        found = model.estimate(table)
+        assert np.abs(errors(found, table)[0]).mean() < floor
+        assert covered(found, table) > 0.86 and covered(found, table, "va") > 0.86
+
+
+def test_readings_alone_teach_a_prior(town, town_data, scans):
+    settings = {"source": "readings", "iterations": 3}
+    model, table = mlse.train("learned-prior", town_data, grid=town, settings=settings), scans()
+    found, floor = (own.estimate(table) for own in (model, load_allocation(town)))
+    assert np.abs(errors(found, table)[0]).mean() < np.abs(errors(floor, table)[0]).mean()
+    assert covered(found, table) > 0.86
+
+
+def test_a_model_file_holds_the_network(town_model, scans, tmp_path, monkeypatch):
+    mlse.save(town_model, path := tmp_path / "town.mlse")
+    monkeypatch.setitem(sys.modules, "opendssdirect", None)
+    table, loaded = scans().head(6), mlse.load(path)
+    pd.testing.assert_frame_equal(*(m.estimate(table).to_table() for m in (loaded, town_model)))
+    ranked = mlse.observability(model=path, add=2)
+    assert ranked.std_pu > ranked.meters["std_pu"].iloc[0] > ranked.meters["std_pu"].iloc[1]
+
+
+def test_the_contract_of_every_estimator_holds(town_model, scans):
+    mlse.check_estimator(town_model, scans("means").head(9))
+
+
+def test_late_means_inform_the_scans_between_them(town, scans):
+    table = scans("means")
+    only_scada = table[
+        [c for c in table if c.endswith(".true") or not c.startswith("bus.") or "grid" in c]
+    ]
+    settings = {"pseudo_measurements": True}
+    found, alone = (
+        mlse.estimator("wls", grid=town, **settings).estimate(t) for t in (table, only_scada)
+    )
+    assert np.abs(errors(found, table)[0]).mean() < 0.9 * np.abs(errors(alone, table)[0]).mean()
+    assert covered(found, table) > 0.9 and (found.status == "ok").mean() > 0.8
+    instant = mlse.estimator("wls", grid=town, smart_meters={"mean_s": 0}, **settings).estimate(
+        table
+    )
+    arrives = table["bus.m4.p_a_mw"].notna()
+    assert (instant.status[arrives.to_numpy()] != "ok").mean() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("state", "code"),
+    [
+        ({"branch.line-tie.closed": 1}, "switched:branch.line-tie"),
+        ({"branch.line-spur.closed": 0}, "de-energised:bus.house"),
+        ({"shunt.bank.step": 1}, "switched:shunt.bank"),
+        ({TAPS[0]: -3}, "tap:branch.transformer-ra"),
+    ],
+)
+def test_a_change_is_followed_whether_or_not_it_is_stated(town, town_model, scans, state, code):
+    table, wls = in_operation(town, scans("all"), state), mlse.estimator("wls", grid=town)
+    for model in (wls, town_model):
+        stated = model.estimate(table.assign(**state))
+        assert "switched" not in "".join(stated.reason) and not "".join(stated.rejected)
+        assert np.nanmax(np.abs(errors(stated, table)[1])) < 4.5
+    found = wls.estimate(table)
+    assert code in found.reason.iloc[-1].split()
+    assert np.nanmax(np.abs(errors(found, table)[1][-1])) < 4.5
+    assert "ok" not in set(found.status)
+
+
+def test_a_regulator_that_no_table_states_is_estimated(town, scans):
+    table = in_operation(town, scans("all"), {TAPS[0]: -3}, rows=2).drop(columns=TAPS)
+    found = mlse.estimator("wls", grid=town).estimate(table)
+    assert set(found.reason) == {"tap:branch.transformer-ra"}
+    assert np.abs(errors(found, table)[1]).max() < 4.5
+    held = mlse.estimator("wls", grid=town, follow_switching=False).estimate(table)
+    assert all("rejected" in reason for reason in held.reason)
+
+
+def test_a_wrong_model_is_not_called_ok(town, scans):
+    branches = town.circuit.branches
+    is_line = np.char.startswith(branches.ids, "line")[
+        branches.element[branches.entry_conductors[0]]
+    ]
+    longer = replace(branches, entries=branches.entries / np.where(is_line, 2.0, 1.0))
+    wrong = feeder_of(replace(town.circuit, branches=longer))
+    found = mlse.estimator("wls", grid=wrong, follow_switching=False).estimate(scans("all")[30:36])
+    assert "ok" not in set(found.status)
+
+
+def test_a_load_that_the_circuit_lacks_needs_the_setting(town, scans):
+    table = scans("all").head(2).assign(**{"bus.pole.p_a_mw": -0.05, "bus.pole.p_a_mw.std": 1e-3})
+    assert "bus.pole.p_a_mw" in mlse.estimator("wls", grid=town).estimate(table).rejected.iloc[0]
+    loose = mlse.estimator("wls", grid=town, zero_injections="none", pseudo_measurements=True)
+    assert not "".join(loose.estimate(table).rejected)
+
+
+@pytest.mark.parametrize(
+    ("channel", "message"),
+    [
+        (
+            "bus.farm.vm_a_pu",
+            "bus farm .* has no phase a. Its phases are c, as in bus.farm.vm_c_pu",
+        ),
+        ("bus.house.vm_bc_pu", "has no phase bc. Its phases are a, b"),
+        ("bus.h1.vm_pu", "has a vm_pu for each phase. Its phases are a, b, c, n"),
+        ("branch.transformer-tap.p_from_a_mw", "no phase a at its from end. Its phases are c"),
+        ("branch.transformer-ra.ratio_pu", "has no ratio_pu"),
+        ("bus.nowhere.vm_a_pu", "no bus 'nowhere'"),
+    ],
+)
+def test_a_channel_that_the_grid_lacks_is_an_error(town, channel, message):
+    table = pd.DataFrame({"time": [0.0], "bus.grid.vm_a_pu": 1.0, channel: 1.0})
+    with pytest.raises(mlse.Error, match=message):
+        mlse.estimator("completion", grid=town).estimate(table)
+
+
+def test_what_needs_a_balanced_grid_says_so(town, town_data, tmp_path):
+    calls = [
+        lambda: mlse.estimator("linear-pmu", grid=town),
+        lambda: mlse.estimator("gm-pse", grid=town),
+        lambda: mlse.estimator("completion", grid=town, problem="radial"),
+        lambda: mlse.estimator("wls", grid=town, layout=tmp_path / "layout.toml"),
+        lambda: mlse.train("fase", town_data, grid=town),
+        lambda: mlse.train(
+            "learned-prior", town_data, grid=town, settings={"impedance_relative_std": 0.1}
+        ),
+        lambda: mlse.structure(town),
+        lambda: mlse.audit(pd.DataFrame(), town, corrected=tmp_path / "town.m"),
+    ]
+    for call in calls:
+        with pytest.raises(mlse.Error, match="needs a balanced grid, and town is multiphase"):
+            call()
+
+
+def test_inspect_counts_the_phases(town_data):
+    facts = dict(case_facts(town_data.path / "grid.dss"))
+    assert facts["kind"] == "multiphase grid" and facts["nodes"].endswith("3 on n)")
+    assert facts["net load by phase"].startswith("a: 0.87 MW")
+
+
+def test_the_audit_finds_a_meter_a_tap_and_a_switch(town, scans):
+    sound = in_operation(town, scans("all"), {}, rows=8)
+    assert mlse.audit(sound, town).table.empty
+    gain = sound.assign(**{"bus.m4.p_a_mw": 1.3 * sound["bus.m4.p_a_mw"]})
+    tapped = in_operation(town, scans("all"), {TAPS[1]: -2}, rows=8)
+    tied = in_operation(town, scans("all"), {"branch.line-tie.closed": 1}, rows=8)
+    for table, element, kind, value in (
+        (gain, "bus.m4.p_a_mw", "gain", 1.3),
+        (tapped, "branch.transformer-rb", "tap", -2),
+        (tapped.drop(columns=TAPS), "branch.transformer-rb", "tap", -2),
+        (tied, "branch.line-tie", "switch", 1),
+    ):
+        found = mlse.audit(table, town).table
+        assert found["finding"].max() == 1
+        assert (found["element"][0], found["kind"][0]) == (element, kind)
+        assert found["estimate"][0] == pytest.approx(value, abs=0.05)
+
+
+def test_evaluate_has_load_allocation_among_its_baselines(town_model, scans):
+    data = mlse.read_dataset({"test": [scans().head(5)]}, grid=town_model.grid)
+    metrics = mlse.evaluate(town_model, data).metrics
+    rows = metrics[(metrics["quantity"] == "vm_pu") & (metrics["metric"] == "mape")]
+    mape = rows.groupby("method")["value"].first()
+    assert mape["learned-prior"] < mape["load-allocation"] < mape["flat"] < 5
+
+
+def test_the_report_draws_each_phase_against_distance(town_model, scans, tmp_path):
+    table = scans().head(2)
+    estimate_report(town_model, table, town_model.estimate(table), path := tmp_path / "town.html")
+    assert "Unbalance" in (html := path.read_text()) and "own map" in html
