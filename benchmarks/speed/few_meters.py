@@ -26,7 +26,7 @@ def solvers(options: Options) -> Iterator[Figure]:
     scan = meters.scan(table.reindex(columns=meters.names).to_numpy(float)[0])
     start = build_problem(estimator.specified, estimator.prior, scan, estimator.start)
     point = map_estimate(start, estimator.prior).point
-    problem = estimator.matrix.problem(point, np.zeros((_BUSES, 0)))
+    problem = estimator.matrix.problem(point, np.zeros((_BUSES, 5)), np.zeros((_BUSES, 0)))
     steps = {}
 
     def run(solve) -> None:

@@ -24,6 +24,7 @@ from mlse.evaluation.tasks import map_scenarios
 from mlse.evaluation.voltages.static.voltages import VA, Truth
 from mlse.formats.dataset import VALIDATION, DatasetSource, Scenario, open_dataset
 from mlse.formats.stored_grid import dataset_grid
+from mlse.grid.feeders.sites import sites_of
 from mlse.grid.network import Grid
 from mlse.learning.conformal import Calibration, Domain, ErrorScale
 from mlse.metrics.errors import signed_errors
@@ -87,7 +88,7 @@ class _Rows(NamedTuple):
         truth = pd.DataFrame(columns(table, tuple(c + TRUE for c in channels)), columns=channels)
         if grid is not None and any(c.startswith("bus.") for c in channels):
             # Angles are scored from the reference that the measurements give.
-            angles = [f"bus.{bus}.{VA}" for bus in grid.bus_ids]
+            angles = list(sites_of(grid).channels(VA))
             truth.update(pd.DataFrame(Truth.of(table, grid).values[VA], columns=angles))
         true = truth.to_numpy()[at]
         quantities = [channel.rpartition(".")[2] for channel in channels]

@@ -17,6 +17,7 @@ from mlse.core.errors import SettingsError
 from mlse.formats.cases import read_case_file, read_grid
 from mlse.formats.channel_tables import blaming
 from mlse.formats.outputs import atomic_file, check_output_file
+from mlse.grid.feeders.sites import sites_of
 
 FORMAT_VERSION = 1
 _USUAL_ADDITIONS = 5
@@ -59,7 +60,10 @@ class Observability:
 
     @property
     def buses(self) -> pd.DataFrame:
-        """Each bus in service, with its ``island``, from 1, and what of it is determined."""
+        """Each bus in service, with its ``island``, from 1, and what of it is determined.
+
+        A multiphase grid has a row for each node, such as ``671.a``.
+        """
         found = self._survey.numerical
         islands = {bus: n for n, island in enumerate(found.islands, 1) for bus in island}
         ids = pd.Index([bus for bus in self._bus_ids if bus in islands], name="bus")
@@ -208,12 +212,15 @@ def examine(
     assert scans is not None
     network = read_grid(grid)
     found = survey(scans, network, settings, scan)
-    _write({"grid": network.name} | asdict(found), out)
+    content = {name: value for name, value in asdict(found).items() if name != "by_node"}
+    _write({"grid": network.name} | content, out)
     if found.numerical != found.topological:
         notes += ("The topological method disagrees. The file that out names has both results.",)
     if not found.verified:
         notes += ("With the added meters, one of the methods still finds a bus unobservable.",)
-    return Observability(network.name, tuple(network.bus_ids), found, notes)
+    sites = sites_of(network)
+    labels = tuple(map(sites.label, range(len(sites.buses))))
+    return Observability(network.name, labels, found, notes)
 
 
 def survey_of(result: Observability) -> Survey:

@@ -1,6 +1,6 @@
 """Observability analysis of a table's scans, and the meters that would restore it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -8,12 +8,20 @@ import numpy as np
 import pandas as pd
 
 from mlse.api.arguments import SettingsSource, read_settings, settings_source
-from mlse.core.arrays import Booleans
+from mlse.api.inspect.feeder_survey import FeederAnalysis
+from mlse.core.arrays import Booleans, Integers
+from mlse.core.clock import intervals_s
 from mlse.core.errors import SettingsError
 from mlse.core.settings import merge, resolve
-from mlse.core.tables.table import as_table, columns
+from mlse.core.tables.table import as_table, columns, times
+from mlse.estimators.voltages.interval_means import with_means
+from mlse.estimators.voltages.network_model import NetworkModel
+from mlse.estimators.voltages.network_state.stated import Stated
 from mlse.estimators.voltages.scans import is_nonzero, meters_in, stated_std
 from mlse.estimators.voltages.static.wls import WlsSettings
+from mlse.grid.channels import all_channels
+from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.feeders.sites import sites_of
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.observability import numerical, topological
 from mlse.grid.observability.numerical import Observability
@@ -59,6 +67,8 @@ class Survey:
     add_pmus: list[str]
     verified: bool
     """Whether, with either addition, both methods find every bus observable."""
+    by_node: bool = False
+    """Whether it is of a multiphase grid. Its "buses" are then nodes, and it has one method."""
 
 
 def survey(table: pd.DataFrame, grid: Grid, settings: SettingsSource, scan: int | None) -> Survey:
@@ -70,6 +80,8 @@ def survey(table: pd.DataFrame, grid: Grid, settings: SettingsSource, scan: int 
     resolved = resolve(WlsSettings, values, settings_source("wls", settings))
     table = as_table(table)
     check_scan_number(scan, table)
+    if isinstance(grid, Feeder):
+        return _of_feeder(table, grid, resolved, scan)
     measured_in, groups = _meters(table, grid, resolved)
     patterns = [
         _pattern(grid, rows, *measured_in(rows[0] - 1))
@@ -84,8 +96,12 @@ def survey(table: pd.DataFrame, grid: Grid, settings: SettingsSource, scan: int 
         scan=scan,
         zero_injections=_ids(grid, zero),
         out_of_service=_ids(grid, grid.kind == BusKind.OUT_OF_SERVICE),
-        numerical=_finding(grid, numerical.analyse(grid, channels, zero)),
-        topological=_finding(grid, topological.analyse(grid, channels, zero)),
+        numerical=_finding(
+            grid.bus_ids, grid.bus_in_service, numerical.analyse(grid, channels, zero)
+        ),
+        topological=_finding(
+            grid.bus_ids, grid.bus_in_service, topological.analyse(grid, channels, zero)
+        ),
         add_scada=list(scada),
         add_pmus=_ids(grid, pmus),
         verified=not any(
@@ -93,6 +109,60 @@ def survey(table: pd.DataFrame, grid: Grid, settings: SettingsSource, scan: int 
             for added in (scada, pmu_channels(grid, pmus))
             for method in (numerical, topological)
         ),
+    )
+
+
+def _of_feeder(
+    table: pd.DataFrame, grid: Feeder, settings: WlsSettings, scan: int | None
+) -> Survey:
+    case = NetworkModel.of(grid, settings.zero_injections)
+    meters = meters_in(case.network, tuple(table.columns.tolist()), settings.std)
+    meters.check_any(grid)
+    cells, stated = columns(table, meters.names), Stated()
+    read = list(map(meters.scan, cells))
+    read = with_means(case, settings.smart_meters, read, intervals_s(times(table)))
+    alike: dict[object, tuple[FeederAnalysis, Integers, list[int]]] = {}
+    for row, (own, states) in enumerate(
+        zip(read, cells[:, len(meters.names) - len(meters.states) :], strict=True), 1
+    ):
+        stated = stated.after(case.network, meters.states, states, row)
+        model, zero = case.in_state(stated.changes), case.zero_injections.copy()
+        assert model.multiphase is not None
+        slots = own.rows[is_nonzero(own.values, own.std)] // 2 - model.equations.first_injection
+        zero[slots[(slots >= 0) & (slots < len(zero))]] = False
+        rows = own.rows[model.multiphase.live[own.rows // 2]]
+        key = (model.equations, model.settings[1].tobytes(), rows.tobytes(), zero.tobytes())
+        alike.setdefault(key, (FeederAnalysis(model, model.multiphase, zero), rows, []))[2].append(
+            row
+        )
+
+    sites, names, patterns = sites_of(grid), all_channels(case.network), {}
+    labels = [sites.label(node) for node in range(len(sites.buses))]
+    for analysis, rows, scans in alike.values():
+        if scan is None or scan in scans:
+            found = _finding(labels, analysis.equations.feeder.live, analysis.observability(rows))
+            counts = len(rows), len(found.islands), len(found.unobservable), len(found.critical)
+            patterns[scans[0]] = (Pattern(scans, *counts), found, analysis, rows)
+    ranked = sorted(patterns.values(), key=lambda own: (-own[0].unobservable, -own[0].critical))
+    worst, found, analysis, rows = ranked[0]
+    scada = analysis.scada_rows(rows) if found.unobservable else rows[:0]
+    pmus, own_slots = analysis.pmu_buses(rows), analysis.equations.unknowns
+    injects = np.isin(np.arange(len(labels)), own_slots.pairs)
+    injects[own_slots.nodes] |= ~analysis.zero[: len(own_slots.nodes)]
+    return Survey(
+        patterns=[own[0] for own in ranked],
+        scan=scan or worst.scans[0],
+        zero_injections=list(compress(labels, ~injects)),
+        out_of_service=list(compress(labels, ~analysis.equations.feeder.live)),
+        numerical=found,
+        topological=found,
+        add_scada=[names[row] for row in scada],
+        add_pmus=[grid.bus_ids[bus] for bus in pmus],
+        verified=all(
+            analysis.is_observable(np.union1d(rows, added))
+            for added in (scada, analysis.pmu_rows(pmus))
+        ),
+        by_node=True,
     )
 
 
@@ -128,16 +198,16 @@ def _pattern(grid: Grid, scans: list[int], channels: list[str], zero: Booleans) 
     return Pattern(scans, len(channels), len(islands), missing, len(found.critical))
 
 
-def _finding(grid: Grid, found: Observability) -> Finding:
+def _finding(ids: Sequence[str], in_service: Booleans, found: Observability) -> Finding:
     islands: dict[int, list[str]] = {}
-    for bus in np.flatnonzero(grid.kind != BusKind.OUT_OF_SERVICE):
-        islands.setdefault(int(found.islands[bus]), []).append(grid.bus_ids[bus])
-    missing = unobservable(grid, found)
+    for bus in np.flatnonzero(in_service).tolist():
+        islands.setdefault(int(found.islands[bus]), []).append(ids[bus])
+    missing = in_service & ~(found.angle & found.magnitude)
     return Finding(
         islands=sorted(islands.values(), key=len, reverse=True),
-        unobservable=_ids(grid, missing),
-        no_angle=_ids(grid, missing & ~found.angle),
-        no_magnitude=_ids(grid, missing & ~found.magnitude),
+        unobservable=list(compress(ids, missing)),
+        no_angle=list(compress(ids, missing & ~found.angle)),
+        no_magnitude=list(compress(ids, missing & ~found.magnitude)),
         critical=list(found.critical),
     )
 

@@ -85,7 +85,14 @@ def _sections(found: "Survey") -> Iterator[str]:
     if found.out_of_service:
         facts.append(("buses out of service", _counted(found.out_of_service)))
     yield _section(f"Scan {found.scan}", facts)
-    if found.numerical == found.topological:
+    if found.by_node:
+        missing, critical = found.numerical.unobservable, found.numerical.critical
+        facts = [
+            ("unobservable nodes", _counted(missing)),
+            ("critical measurements", _counted(critical)),
+        ]
+        yield _section("By node", facts)
+    elif found.numerical == found.topological:
         yield _finding("The numerical and the topological method agree", found.numerical)
     else:
         yield _finding("The numerical method", found.numerical)
@@ -93,7 +100,8 @@ def _sections(found: "Survey") -> Iterator[str]:
     if not found.numerical.unobservable:
         yield "Every bus in service is observable."
         return
-    check = "both methods find every bus observable with either" if found.verified else "FAILED"
+    who = "every node is" if found.by_node else "both methods find every bus"
+    check = f"{who} observable with either" if found.verified else "FAILED"
     remedies = [
         ("SCADA meters", _counted(found.add_scada)),
         ("or PMUs at buses", _counted(found.add_pmus)),

@@ -49,6 +49,8 @@ class Screen:
         self.spikes = 0
         self._terms = np.zeros((count, 4, len(self.suspects.all)), np.float32)
         self._normalised = np.zeros((count, len(history.meters.rows)), np.float32)
+        self.actuators = np.full((count, history.case.model.is_actuator.sum(), 2), np.nan)
+        """By scan: the magnitude and σ of each that the scan's state leaves open."""
         self.refit(range(count))
 
     def refit(self, scans: Iterable[int]) -> None:
@@ -128,3 +130,8 @@ class Screen:
             self._terms[index], self.expected_chi2[index] = found[:4], found.expected_chi2
             channels = history.channels(solved.posterior.point.scan.rows)
             self._normalised[index, channels] = solved.posterior.normalised_residuals
+            model = solved.network.specified.model
+            if (is_open := ~model.settings[1][model.is_actuator]).any():
+                variances = solved.posterior.variances()[model.is_actuator, 1]
+                sizes = np.abs(solved.fitted.voltages[model.is_actuator])
+                self.actuators[index, is_open] = np.column_stack([sizes, variances**0.5])[is_open]

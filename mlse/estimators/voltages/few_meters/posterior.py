@@ -7,6 +7,10 @@ pseudo-measurements. Gauss-Newton solves this by sparse QR, which
 takes the zero injections' zero variance. If the impedances are uncertain, their relative errors
 join x, each with a pseudo-measurement of zero. An ammeter enters by its linear stand-in, which
 depends on the prior.
+
+A multiphase grid differs in two ways. Its loads are single customers, whose tails are heavy, so the
+few that the first step finds far out are released from B, as a Student's t prior would have it. And
+its factor is dear, so short steps reuse it, on the exact residuals.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +30,7 @@ from mlse.estimators.voltages.ammeters import (
 )
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.prior import Prior
-from mlse.estimators.voltages.network_model import damping
+from mlse.estimators.voltages.network_model import ROUNDING_STEP, damping
 from mlse.estimators.voltages.scans import Scan, is_nonzero
 from mlse.grid.equations import POWER, build_groups, linearise_rows
 from mlse.grid.impedances import impedance_jacobian, scaled_admittance
@@ -40,6 +44,11 @@ _SETTLED_STEP, _MAX_RENEWALS = 2e-3, 4
 # Nothing decides the current around a loop of links, so each is tied loosely to zero.
 _LINK_STD = 100.0
 _MIN_REDUNDANCY = 1e-10
+# After a step below the first, a factor serves again, while each step is the second of the last.
+_SHORT_STEP, _GOOD_RATE = 0.02, 0.3
+# A customer is in its tail from the first of these σ. It may go to the second, or by one large
+# appliance. At most one is, and this share of those with a meter.
+_TAIL_SIGMAS, _APPLIANCE_MW, _TAIL_SHARE = (3.0, 8.0), 0.012, 0.05
 # Of the median covariance of the rows, in terms of the unknowns. Stored models' estimates have it.
 _FIXED_SHARE = 1e-11
 # A current that is small at the start says little of the angles' offset, beside a voltage.
@@ -75,6 +84,8 @@ class Linearised:
     """None if the scan has no ammeter."""
     stand_ins: StandIns | None = None
     """What the ammeters' rows hold. With None, it is the tangent of |I|."""
+    has_tails: bool = False
+    """Whether ``released`` is still to get the customers that are far out."""
 
     @property
     def measurements(self) -> Integers:
@@ -114,13 +125,17 @@ class Linearised:
     def solve_as_it_is(self, prior: Prior) -> "Posterior":
         """The same as ``solve``, with the ammeters' rows as they are."""
         blocks, model = prior.blocks + self.released[:, :, None] * np.eye(2), self.specified.model
+        shared = prior.factors
+        if model.feeder:
+            is_open = ~model.settings[1][:, None, None]
+            blocks, shared = blocks * is_open, shared * is_open
         # Each bus's second row is taken less its regression on the first, so they are independent.
         first, cross = blocks[:, 0, 0], blocks[:, 0, 1]
         slopes = np.divide(cross, first, out=np.zeros(len(first)), where=first > 0)
         own = np.column_stack([first, np.maximum(blocks[:, 1, 1] - slopes * cross, 0.0)])
         impedances = np.full(self.impedance_errors.size, prior.impedance_std**2)
         std = np.sqrt(np.concatenate([own.ravel(), self.variances, impedances]))
-        factors = _decorrelated(prior.factors.reshape(self.mean.size, -1), slopes)
+        factors = _decorrelated(shared.reshape(self.mean.size, -1), slopes)
         fronts = self.specified.fronts_with_impedances if impedances.size else model.fronts
         system = LeastSquares(fronts, _decorrelated_rows(self.jacobian, slopes), std, factors)
         fit = system.fit(_decorrelated(self.residuals, slopes))
@@ -128,7 +143,8 @@ class Linearised:
 
     def recentred(self, prior: Prior) -> "Linearised":
         """A copy with another prior's mean. The references keep their angles."""
-        mean = np.where(prior.leeway > 0, prior.mean, self.mean)
+        is_open = ~self.specified.model.settings[1][:, None]
+        mean = np.where((prior.leeway > 0) & is_open, prior.mean, self.mean)
         residuals = self.residuals.copy()
         residuals[: mean.size] += (mean - self.mean).ravel()
         return replace(self, mean=mean, residuals=residuals)
@@ -138,6 +154,7 @@ class Linearised:
         unknowns = self.unknowns + step[: self.unknowns.size].reshape(-1, 2)
         errors = self.impedance_errors + step[self.unknowns.size :].reshape(-1, 2)
         point = _linearise(self.specified, self.scan, self.mean, self.released, unknowns, errors)
+        point = replace(point, has_tails=True) if self.has_tails else point
         return point if self.stand_ins is None else point.with_stand_ins(self.stand_ins)
 
 
@@ -214,12 +231,15 @@ def build_problem(
     """The problem linearised at the polar unknowns ``start``, rotated to the scan's angles.
 
     A measured angle releases its island's reference angle, and a measured injection that is
-    clearly not zero releases a zero injection. Measurements in dead islands are left out.
+    clearly not zero releases a zero injection. Measurements in dead islands are left out. An
+    actuator whose setting is known is held there, whatever the prior.
     """
     model, grid, equations = specified.model, specified.grid, specified.model.equations
     supplied = specified.live[grid.references][model.islands]
     scan = scan.where(supplied[model.group_nodes[scan.rows // 2]])
     mean, released = prior.mean.copy(), np.zeros(prior.mean.shape)
+    if model.feeder:
+        mean[:, 0] = np.where(model.settings[1], model.settings[0], mean[:, 0])
 
     angles = scan.where((scan.rows % 2 == 1) & (equations.groups.modes[scan.rows // 2] != POWER))
     if len(angles.rows):
@@ -237,7 +257,8 @@ def build_problem(
     for bus, value in zip(buses[nonzero], scan.values[nonzero], strict=True):
         released[bus] += specified.is_zero[bus] * value**2
     errors = np.zeros((len(grid.branch_ids) if prior.impedance_std else 0, 2))
-    return _linearise(specified, scan, mean, released, start, errors)
+    point = _linearise(specified, scan, mean, released, start, errors)
+    return replace(point, has_tails=True) if model.feeder and len(scan.rows) else point
 
 
 def map_estimate(
@@ -248,20 +269,48 @@ def map_estimate(
     The ammeters' stand-ins are made anew in at most the first ``renewals`` iterations.
     """
     nodes = point.specified.model.equations.nodes
-    settled = False
+    settled, reused, last = False, None, np.inf
     for iteration in range(_MAX_ITERATIONS):
         try:
-            posterior = point.solve_as_it_is(prior) if settled else point.solve(prior)
+            if reused is None:
+                posterior = point.solve_as_it_is(prior) if settled else point.solve(prior)
+            else:
+                fit = reused.system.fit(_decorrelated(point.residuals, reused.slopes))
+                posterior = replace(reused, point=point, fit=fit)
         except SingularError:
             return None
-        changes = np.abs(posterior.step[: 2 * nodes]).reshape(-1, 2)
-        if changes.max() < _TOLERANCE:
+        point, changes = posterior.point, np.abs(posterior.step[: 2 * nodes]).reshape(-1, 2)
+        if is_released := point.has_tails:
+            point = replace(point, released=point.released + _tails(posterior), has_tails=False)
+            is_released = not np.array_equal(point.released, posterior.point.released)
+        length, is_feeder = changes.max(), point.specified.model.feeder is not None
+        stalls = is_feeder and reused is None and last <= length < ROUNDING_STEP
+        if (length < _TOLERANCE or stalls) and not is_released:
             return posterior
-        settled = settled or changes.max() < _SETTLED_STEP or iteration + 1 >= renewals
-        point = posterior.point.moved(posterior.step / damping(changes))
+        settled = settled or length < _SETTLED_STEP or iteration + 1 >= renewals
+        serves = length < min(_SHORT_STEP, _GOOD_RATE * last) and not is_released
+        serves &= is_feeder and (settled or point.currents is None)
+        reused, last = posterior if serves else None, length
+        point = point.moved(posterior.step / damping(changes))
         if not (point.unknowns[:nodes, 1].min() > 0.0 and (point.impedance_errors > -1.0).all()):
             return None
     return None
+
+
+def _tails(posterior: Posterior) -> Floats:
+    """(buses, 2): the variance to add for the customers that are far from what the rest predict."""
+    point, size = posterior.point, posterior.point.mean.size
+    model, weighted = point.specified.model, posterior.fit.residuals[:size].reshape(-1, 2)
+    errors = weighted * posterior.system.std[:size].reshape(-1, 2)
+    errors[:, 1] += posterior.slopes * errors[:, 0]
+    std, squares = np.sqrt(posterior.blocks.diagonal(axis1=1, axis2=2)), (weighted**2).sum(axis=1)
+    most = np.maximum(_TAIL_SIGMAS[1] * std, _APPLIANCE_MW / model.grid.base_mva)
+    is_far = (squares > _TAIL_SIGMAS[0] ** 2) & (np.abs(errors) <= most).all(axis=1)
+    is_far &= point.specified.is_power.all(axis=1) & (std > 0).all(axis=1)
+    powers = model.equations.groups.modes[point.scan.rows // 2] == POWER
+    count = 1 + int(_TAIL_SHARE * powers.sum() / 2)
+    is_far[np.argsort(-squares * is_far)[count:]] = False
+    return np.asarray(errors**2 * is_far[:, None])
 
 
 def _decorrelated(rows: Floats, slopes: Floats) -> Floats:
