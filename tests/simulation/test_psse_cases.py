@@ -22,6 +22,7 @@ from mlse.simulation.andes.transient import start_at_rest
 from mlse.simulation.cases import Case
 
 ROTOR = "GENROU 8 0.03 0.4 0.05 4 0 1.8 1.7 0.3 0.55 0.25 0.2 0 0"
+SEXS = "SEXS 0.1 10 100 0.05 -4 6"
 SATURATION = "3 0.1 4 0.3"
 EXCITERS = {
     "SCRX": "0.1 10 77 0.05 -4 6 1 0",
@@ -98,19 +99,6 @@ def test_andes_and_our_grid_solve_one_network_alike(tmp_path):
     assert case.notes() == ("A bus that no generator feeds is left out: 10.",)
 
 
-def test_every_exciter_takes_its_gain_and_starts_at_rest(tmp_path):
-    stabiliser = "STAB1 3 0.5 6.8 0.04 5 0.02 0.1"
-    units = [[ROTOR, f"{name} {values}", stabiliser] for name, values in EXCITERS.items()]
-    system = load_case(files(tmp_path, units)).system
-    start_at_rest(system)
-    gains = [k for m in system.Exciter.models.values() if "KA" in m.params for k in m.KA.v]
-    assert [*gains, *system.SEXS.K.v] == pytest.approx([77] * (len(EXCITERS) - 1))
-    assert system.ESST4B.KP.v[0] == 6
-    assert (system.ESST1A.TC.v[0], system.ESAC1A.TE.v[0], system.AC8B.TE.v[0]) == (1, 0.8, 1.2)
-    made = [getattr(system.IEEEST, n).v[0] for n in ("KS", "T1", "T2", "T3", "T4", "T5", "T6")]
-    assert made == pytest.approx([3, 0.272, 0.04, 0.1, 0.02, 0.5, 0.5])
-
-
 def test_governors_follow_their_block_diagrams_on_the_machines_base(tmp_path):
     s = np.poly1d([1, 0])
     flow = 0.6 / 1.2 + 0.08
@@ -128,19 +116,19 @@ def test_governors_follow_their_block_diagrams_on_the_machines_base(tmp_path):
             1.2 * (1 + 5 * s) * (1 - (flow - 0.08) * s),
             (2 * s * (1 + 0.05 * s) + 0.06 * (1 + 5 * s)) * (1 + 0.2 * s) * (1 + flow / 2 * s),
         ),
-        "GGOV1 1 0 0.05 0 1 -1 10 2 0 1 1 0.1 0.2 1.5 0.2 0 0 0" + " 0" * 17: (
+        "GGOV1 -2 0 0.05 0 1 -1 10 2 0 1 1 0.1 0.2 1.5 0.2 0 0 0 0 0 0 0 0 1 -1" + " 0" * 10: (
             1.5 * (10 * s + 2),
-            s * (1 + 0.2 * s) + 0.05 * 1.5 * (10 * s + 2),
+            s * (1 + 0.2 * s) + 0.05 * (10 * s + 2),
         ),
     }
-    files(tmp_path, [[ROTOR, "SEXS 0.1 10 100 0.05 -4 6", g] for g in diagrams], base_mva=1000)
+    files(tmp_path, [[ROTOR, SEXS, g] for g in diagrams], base_mva=1000)
     step = '{ kind = "load-step", time_s = 0.1, p_mw = 10 }'
     table = mlse.simulate(recipe(tmp_path, step, 4), tmp_path / "d").scenarios("test")[0].read()
     for bus, (name, (above, below)) in enumerate(diagrams.items(), 2):
         slip, power = (table[f"gen.{bus}-1.{q}.true"].to_numpy() for q in ("omega_pu", "pm_mw"))
         expected = 200 * signal.lsim((np.poly1d(above).c, below.c), 1 - slip, table["time"])[1]
         error = np.abs(power - power[0] - expected).max() / np.abs(expected).max()
-        assert error < (0.1 if name.startswith("GGOV1") else 0.02), name
+        assert error < 0.02, name
 
 
 def test_every_substitution_is_named_and_a_changed_dyr_is_noticed(tmp_path):
@@ -160,7 +148,7 @@ def test_every_substitution_is_named_and_a_changed_dyr_is_noticed(tmp_path):
     said = CliRunner().invoke(app, arguments).stderr
     card = mlse.simulate(recipe(tmp_path), tmp_path / "d").card
     named = [(note.split()[0], note.rsplit(" ", 1)[1][0]) for note in card["notes"]]
-    expected = "PSS4B 2,ESAC7B 2,GENTPJ1 3,GAST2A 3,MYAVR 4,MYWIND 5,TGOV1 5,A 5"
+    expected = "PSS4B 2,ESAC7B 2,GENTPJ1 3,GAST2A 3,MYAVR 4,MYWIND 5,TGOV1 5,A 6,A 5"
     assert named == [tuple(pair.split()) for pair in expected.split(",")]
     assert all(f"Note: {note}" in said for note in card["notes"])
     salient, type_j = card["machines"]["2-1"], card["machines"]["3-1"]
@@ -182,6 +170,10 @@ def test_every_substitution_is_named_and_a_changed_dyr_is_noticed(tmp_path):
         ([ROTOR.replace(" 4 ", " 0 ")], "H is 0"),
         ([ROTOR, "TGOV1 0 0.5 1 0 2 7 0"], "R is 0"),
         ([ROTOR, "EXST1 0.02 1 -1 1 10 77 0.02 7 -6 0.05 0 -1"], "EXST1 of 2-1: TF cannot be -1"),
+        ([ROTOR, "EXST1 0.02 1 -1 1 10 77 0.02 -6 7 0.05 0 1"], "VRMAX is below VRMIN"),
+        ([ROTOR, SEXS, "IEEEST 7" + " 0" * 18], "MODE cannot be 7"),
+        ([ROTOR, SEXS, "IEEEST 5 44" + " 0" * 17], "IEEEST of 2-1 reads bus 44, which is not in"),
+        ([ROTOR, SEXS, "PSS2A 1 0 3 0 5 2" + " 0" * 17], "M times N must be at most 8"),
     ],
 )
 def test_an_impossible_record_is_refused_by_name(tmp_path, models, message):

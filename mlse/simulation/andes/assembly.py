@@ -13,6 +13,7 @@ from andes.io.psse import read_add
 
 from mlse.core.errors import SimulationError
 from mlse.formats.cases.psse.network import Network
+from mlse.simulation.andes.controls.registry import register
 from mlse.simulation.andes.rotors import generalise, switches
 from mlse.simulation.andes.startup import new_system
 from mlse.simulation.psse.models import Device, Role
@@ -30,7 +31,8 @@ def assemble(study: Study) -> Any:
     """
     network = study.network
     system = new_system()
-    if any(own[Role.MACHINE].model in _OUR_ROTORS for own in study.devices.values()):
+    machines = [own[Role.MACHINE] for own in study.devices.values()]
+    if any(each.model in _OUR_ROTORS or "takes_power" in each.values for each in machines):
         generalise(system)
     system.config.mva, system.config.freq = network.base_mva, network.frequency_hz
     _add_network(system, network)
@@ -93,11 +95,10 @@ def _add_machine(system: Any, network: Network, name: str, devices: Mapping[Role
     unit = network.units[name]
     added: dict[Role, Any] = {}
     for role, device in devices.items():
-        kind = device.model
-        values = dict(device.values) | _rescaled(device, unit.mva / network.base_mva)
+        kind, values = device.model, dict(device.values)
         if kind in _OUR_ROTORS:
             kind, values = "GENROU", values | switches(kind)
-        model = system.models[kind]
+        model = register(system, kind)
         links: dict[str, Any]
         if role == Role.MACHINE:
             links = {"bus": _idx(unit.bus), "gen": name, "Sn": unit.mva}
@@ -106,7 +107,13 @@ def _add_machine(system: Any, network: Network, name: str, devices: Mapping[Role
             links = {"syn": added[Role.MACHINE]}
         else:
             links = {"avr": added[Role.EXCITER]}
-            links |= {key: int(values[key]) for key in ("busr", "busr2") if values.get(key)}
+            for key in filter(values.get, ("busr", "busr2")):
+                if (remote := _plain(abs(values[key]))) not in network.buses:
+                    raise SimulationError(
+                        f"{device.model} of {name} reads bus {remote}, which is not in service. "
+                        "Correct its record, or give 0 for the unit's own bus."
+                    )
+                links[key] = _idx(remote)
         values = {key: value for key, value in values.items() if key in model.num_params}
         added[role] = system.add(kind, **links, **values)
         for key, value in values.items():
@@ -115,22 +122,3 @@ def _add_machine(system: Any, network: Network, name: str, devices: Mapping[Role
                 raise SimulationError(
                     f"{device.model} of {name}: {key} cannot be {value:g}. Correct its record."
                 )
-
-
-def _rescaled(device: Device, base_ratio: float) -> dict[str, float]:
-    """The values with which ANDES's equations are PSS/E's. ``base_ratio`` is MBASE over SBASE."""
-    values = device.values
-    # ANDES moves a governor to the system's base, but forgets these.
-    if device.model == "IEESGO":
-        return {"K1": values["K1"] * base_ratio}
-    if device.model == "IEEEG1":
-        return {"UO": values["UO"] * base_ratio, "UC": values["UC"] * base_ratio}
-    if device.model == "HYGOV":
-        # Its integrator lacks the gain 1 / (r Tr). A new unit of gate and flow supplies it.
-        scale = values["r"] * values["Tr"]
-        return {
-            **{key: values[key] * scale / base_ratio for key in ("GMAX", "GMIN", "VELM", "qNL")},
-            **{key: values[key] * base_ratio / scale for key in ("R", "r", "At")},
-            **{key: values[key] / scale for key in ("Tw", "Dt")},
-        }
-    return {}

@@ -9,6 +9,10 @@ They share GENROU's six states. With g = (xq − xl) / (xd − xl), and S the sa
     GENSAE   s10 ψ''^x           S ψ''d                                   S g e2q
 
 where x = ln(s12 / s10) / ln 1.2. Salient poles have x'q = xq, so that E'd stays at zero.
+
+With ``takes_power``, the turbine's output is a power, as in PSS/E. ANDES takes it as a torque.
+
+    2H dω/dt = (Pm − D Δω) / ω − Te
 """
 
 import tempfile
@@ -36,6 +40,7 @@ class GENROU(genrou.GENROU):  # type: ignore[misc]
     def __init__(self, system: Any, config: Any) -> None:
         genrou.GENROUData.__init__(self)
         self.salient, self.exponential = NumParam(default=0.0), NumParam(default=0.0)
+        self.takes_power = NumParam(default=0.0)
         GENBase.__init__(self, system, config)
         Flux0.__init__(self)
         # Services are worked out in the order of their declaration, and GENROU's need these.
@@ -47,6 +52,8 @@ class GENROU(genrou.GENROU):  # type: ignore[misc]
         )
         genrou.GENROUModel.__init__(self)
 
+        speed = "(1 + takes_power * ue * (omega - 1))"
+        self.omega.e_str = f"ue * ((tm - D * (omega - 1)) / {speed} - te)"
         self.SF = LessThan(u=self.e1q, bound=self.SAT_A, equal=False, cache=False)
         self.Se.e_str = (
             "on_gap * SL_z0 * SAT_B * (psi2 - SAT_A)**2"
@@ -73,14 +80,20 @@ def switches(rotor: str) -> dict[str, float]:
 def generalise(system: Any) -> None:
     """Replace the GENROU of a system that has no device yet."""
     model = GENROU(system, system._config_object)
-    code = generated_code(model.get_md5())
-    loader = CodegenManager(SimpleNamespace(models={"GENROU": model}))
-    loader._expand_pycode(SimpleNamespace(GENROU=code))
+    load_code(model)
     system.GENROU = system.models["GENROU"] = system.SynGen.models["GENROU"] = model
 
 
+def load_code(model: Any) -> None:
+    """Give a model of our own its generated functions."""
+    code, name = generated_code(model.get_md5(), type(model)), model.class_name
+    CodegenManager(SimpleNamespace(models={name: model}))._expand_pycode(
+        SimpleNamespace(**{name: code})
+    )
+
+
 @cache
-def generated_code(checksum: str) -> ModuleType:
+def generated_code(checksum: str, kind: Any = GENROU) -> ModuleType:
     """The model's generated functions.
 
     They are kept beside ANDES's own, which they leave alone. The file's name holds all that they
@@ -94,8 +107,8 @@ def generated_code(checksum: str) -> ModuleType:
         if hasattr(code, "need_diag_eps"):
             return code
     with tempfile.TemporaryDirectory() as folder:
-        GENROU(None, None).prepare(quick=True, pycode_path=folder)
-        text = Path(folder, "GENROU.py").read_text()
+        kind(None, None).prepare(quick=True, pycode_path=folder)
+        text = Path(folder, f"{kind.__name__}.py").read_text()
     # In a home that cannot be written, each process generates its own.
     with suppress(OutputError), atomic_file(file) as temporary:
         temporary.write_text(text, encoding="utf-8")

@@ -16,6 +16,7 @@ from mlse.core.settings import resolve
 from mlse.formats.outputs import atomic_file
 from mlse.simulation.andes import builtin
 from mlse.simulation.andes.assembly import assemble
+from mlse.simulation.andes.controls.registry import correct
 from mlse.simulation.andes.startup import captured_log, first_error, read_system
 from mlse.simulation.cases import GENROU_NAMES, Case
 from mlse.simulation.inventory import Inventory
@@ -66,6 +67,7 @@ def _read_users_case(case: Case) -> Any:
         with atomic_file(copy) as temporary:
             temporary.write_bytes(case.contents[0])
         system = read_system(copy)
+    correct(system)
     # Its time series are switched off, but ANDES would still open the files that they name.
     series = system.TimeSeries
     series.list2array = partial(Model.list2array, series)

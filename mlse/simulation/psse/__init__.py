@@ -1,1 +1,1 @@
-"""A PSS/E case as devices that ANDES has. Nothing here imports ANDES."""
+"""A PSS/E case as devices for ANDES to run. Nothing here imports ANDES."""

@@ -1,17 +1,18 @@
-"""PSS/E's models of machines and their controls, each as the nearest that ANDES has.
+"""PSS/E's models of machines and their controls: each record's layout, and its device.
 
 ANDES's own table is not used. It takes the values of ESAC1A, ESST1A, AC8B and IEEET3 in another
 order than PSS/E's, gives GENSAL a q axis that it does not have, and drops most values of SCRX and
-GGOV1. Its ESDC1A, EXAC2 and IEEEVC do not start at rest.
+GGOV1.
 """
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from mlse.core.machines import SALIENT
 from mlse.formats.cases.psse.dyr import DynamicRecord
+from mlse.simulation.psse.stand_ins import TYPICAL_ERRORS, type_j_error, valve_error
 
 Values = dict[str, float]
 
@@ -28,9 +29,9 @@ class Device:
     """One dynamic model with its parameters."""
 
     model: str
-    """ANDES's name for the model, or one of the rotors of ``andes.rotors``."""
+    """One of ``andes.rotors`` or ``andes.controls``, or else one of ANDES's own models."""
     values: Mapping[str, float]
-    """Parameters by ANDES's names, on the machine's base. Some may be unused by the model."""
+    """Parameters by that model's names, on the machine's base. Some may be unused by the model."""
     remark: str = ""
     """How the device departs from its record: the end of a sentence that begins with the model."""
 
@@ -43,8 +44,25 @@ TYPICAL = {
         "TGOV1", {"R": 0.05, "T1": 0.5, "T2": 2.1, "T3": 7.0, "VMAX": 1.05, "VMIN": 0.0}
     ),
 }
+RAMP_STAGES = 8
+"""The greatest M N of a ramp-tracking filter, in PSS/E too."""
+SENSING_S = 0.04
+"""The lag with which a stabiliser reads a bus's frequency, or its voltage's rate."""
 _INFINITE_H_S = 1e9
 _NO_LIMIT = 999.0
+_SHORTEST_S = 0.01
+_UNUSED = {
+    "SWITCH": (0, "which PSS/E does not use either"),
+    "UELc": (1, "as no underexcitation limiter is simulated"),
+    "Rup": (99, "so its load limit may rise at any rate"),
+    "Rdown": (-99, "so its load limit may fall at any rate"),
+}
+"""The values that no equation has: the usual value of each, and what to say of any other."""
+_CODES = {
+    **dict.fromkeys(("MODE", "MODE2"), range(7)),
+    **dict.fromkeys(("M", "N"), range(RAMP_STAGES + 1)),
+    "Rselect": range(-2, 2),
+}
 
 
 class _InvalidValueError(Exception):
@@ -69,7 +87,8 @@ def _rotor(model: str, remark: str = "") -> Callable[[Values, float], Device]:
 
     def convert(values: Values, mva: float) -> Device:
         _require_positive(values, "H", "Td10", "Td20", "Tq20")
-        converted, remarks = values | {"M": 2 * values["H"], "xq2": values["xd2"]}, remark
+        converted = values | {"M": 2 * values["H"], "xq2": values["xd2"], "takes_power": 1.0}
+        remarks = remark
         if not values.get("Tq10"):
             # With x'q = xq the transient q winding carries no current, whatever its time constant.
             converted |= {"xq1": values["xq"], "Tq10": 1.0}
@@ -81,225 +100,280 @@ def _rotor(model: str, remark: str = "") -> Callable[[Values, float], Device]:
     return convert
 
 
-def _direct(model: str, remark: str = "", *positive: str) -> Callable[[Values, float], Device]:
-    """The converter of a record whose values ``model`` takes as they are."""
-
-    def convert(values: Values, mva: float) -> Device:
-        _require_positive(values, *positive)
-        converted, remarks = dict(values), [remark] if remark else []
-        # ANDES would put 1 s for a rate feedback's zero time constant, and keep its gain.
-        if lag := next((name for name in ("TF", "TF1") if values.get(name) == 0), None):
-            converted |= {lag: 1.0, "KF": 0.0, "KF1": 0.0}
-            if values.get("KF") or values.get("KF1"):
-                remarks.append(
-                    "has a feedback time constant of 0, so its rate feedback is left out"
-                )
-        if values.get("KE") == 0:
-            remarks.append("keeps KE = 0, where PSS/E may work KE out from the starting point")
-        return Device(model, converted, ", and ".join(remarks))
-
-    return convert
-
-
-def _ieeet2(values: Values, mva: float) -> Device:
-    """IEEET2 as an ESAC5A with no lead in its feedback, which has the same equations."""
-    return _direct("ESAC5A")(values | {"TF3": 0.0}, mva)
-
-
-def _exac2(values: Values, mva: float) -> Device:
-    """EXAC2 as an EXAC1 with a faster exciter, by closing the inner loop through KB and KH.
-
-    KA' = KA KB / (1 + KB |KH|),   TE' = TE / (1 + KB |KH|)
-    """
-    _require_positive(values, "KB")
-    loop = 1 + values["KB"] * abs(values["KH"])
-    gain = values["KB"] / loop
-    converted = {
-        "KA": values["KA"] * gain,
-        "TE": values["TE"] / loop,
-        "VRMAX": min(values["VAMAX"] * gain, values["VRMAX"]),
-        "VRMIN": max(values["VAMIN"] * gain, values["VRMIN"]),
-    }
-    remark = "is simulated as EXAC1, with the same transfer function and no field current limiter"
-    return _direct("EXAC1", remark)(values | converted, mva)
-
-
-def _steam(remark: str = "") -> Callable[[Values, float], Device]:
-    """The converter of a steam governor to an IEEEG1 that drives one machine."""
-
-    def convert(values: Values, mva: float) -> Device:
-        _require_positive(values, "T3")
-        # ANDES scales the shares to a sum of 1, so what they lack moves to the valve.
-        if (share := sum(values[f"K{stage}"] for stage in "1357")) <= 0:
-            raise _InvalidValueError("K1, K3, K5 and K7 give the machine no power. Correct them.")
-        converted = {name: values[name] * share for name in ("K", "UO", "UC", "PMAX", "PMIN")}
-        converted |= {f"K{stage}": 0.0 for stage in "2468"}
-        remarks = [remark] if remark else []
-        remarks += ["does not drive its second machine"] if values["JBUS"] else []
-        return Device("IEEEG1", values | converted, ", and ".join(remarks))
-
-    return convert
-
-
-def _ggov1(values: Values, mva: float) -> Device:
-    """GGOV1 as a TGOV1. Its PI control, closed through the droop R, is (1 + s T2) / (R (1 + s T3)).
-
-    T2 = Kpgov / Kigov,   T3 = T2 + 1 / (R Kturb Kigov)
-    """
-    droop, gain, integral = values["R"], values["Kturb"], values["Kigov"]
-    if not values["Rselect"] or min(droop, gain, integral) <= 0:
-        return typical(Role.GOVERNOR, "with no droop or no integral gain ")
-    if values["Rselect"] < 0:
-        droop /= gain  # It is on the valve's stroke, not on the power.
-    rating, lead = (values["Trate"] or mva) / mva, values["Kpgov"] / integral
-    converted = {
-        "R": droop / rating,
-        "T1": max(values["Tact"] + values["Tb"] - values["Tc"], 0.05),
-        "T2": lead,
-        "T3": lead + 1 / (droop * gain * integral),
-        "VMAX": rating * gain * (values["Vmax"] - values["Wfnl"]),
-        "VMIN": rating * gain * (values["Vmin"] - values["Wfnl"]),
-        "Dt": rating * max(values["Dm"], 0.0),
-    }
-    remark = "is simulated as TGOV1, with its droop, valve limits and closed-loop time constants"
-    return Device("TGOV1", converted, remark)
-
-
-def _speed_stabiliser(values: Values, remark: str) -> Device:
-    unfiltered = {f"A{order}": 0.0 for order in range(1, 7)}
-    return Device(
-        "IEEEST", unfiltered | {"MODE": 1, "VCU": _NO_LIMIT, "VCL": -_NO_LIMIT} | values, remark
+def _type_j(values: Values, mva: float) -> Device:
+    """GENTPJ as a GENROU, which has the same states."""
+    _require_positive(values, "xd", "xq")
+    remark = (
+        "is simulated as GENROU, with its saturation, X''q = X''d and no Kis, which in steady "
+        "state puts the rotor angle up to {}° off and the field current up to {}%"
     )
+    return _rotor("GENROU", remark.format(*type_j_error(values)))(values, mva)
+
+
+def _control(
+    model: str, positive: str = "", leads: str = "", *adapt: Callable[[Values], Iterator[str]]
+) -> Callable[[Values, float], Device]:
+    """The converter of a control's record to ``model``.
+
+    ``positive`` names the values that must be above 0, and ``leads`` each numerator with its lag,
+    as in ``TC/TB``. Each of ``adapt`` may change the values, and yields remarks on that.
+    """
+    pairs = [pair.split("/") for pair in leads.split()]
+
+    def convert(given: Values, mva: float) -> Device:
+        values = dict(given)
+        _require_positive(values, *positive.split())
+        remarks = [remark for step in (*adapt, _saturation) for remark in step(values)]
+        _check_ranges(values, {lead for lead, _ in pairs} | {"THETAP"})
+        for lead, lag in pairs:
+            if values[lead] and not values[lag]:
+                remarks.append(f"has {lag} = 0, so its {lead} is left out")
+        for name, (usual, reason) in _UNUSED.items():
+            if values.get(name, usual) != usual:
+                remarks.append(f"ignores {name.removesuffix('c')}, {reason}")
+        return Device(model, values, ", and ".join(remarks))
+
+    return convert
+
+
+def _check_ranges(values: Values, signed: set[str]) -> None:
+    for name, value in values.items():
+        is_negative_lag = name.startswith("T") and name not in signed and value < 0
+        if is_negative_lag or (name in _CODES and value not in _CODES[name]):
+            raise _InvalidValueError(f"{name} cannot be {value:g}. Correct it.")
+        if name.endswith("MAX") and value < values.get(least := name[:-3] + "MIN", value):
+            raise _InvalidValueError(f"{name} is below {least}. Correct them.")
+
+
+def _saturation(values: Values) -> Iterator[str]:
+    if values.get("SE1") or values.get("SE2"):
+        e1, s1, e2, s2 = (values[name] for name in _SATURATION.split())
+        if min(e1, s1, e2, s2) <= 0 or (e2 - e1) * (e2 * s2 - e1 * s1) <= 0:
+            values.update(SE1=0.0, SE2=0.0)
+            yield "has no saturation, as E1, SE1, E2 and SE2 are not two points of a rising curve"
+
+
+def _self_excited(values: Values) -> Iterator[str]:
+    """PSS/E's rules for a commutator exciter's zeros. The model applies the one for KE."""
+    if values["VRMAX"] == 0:
+        ceiling = (values["SE2"] + max(values["KE"], 0.0)) * values["E2"]
+        if ceiling <= 0:
+            raise _InvalidValueError("VRMAX is 0, and E2 and SE2 give no ceiling. Give VRMAX.")
+        values.update(VRMAX=ceiling, VRMIN=-ceiling)
+        yield "has VRMAX = 0, so its limits are those that hold the field voltage at E2"
+    if values["KE"] == 0:
+        yield "has KE = 0, so KE is set for the regulator to start at a tenth of VRMAX"
+
+
+def _feedback_lags(values: Values) -> Iterator[str]:
+    """Put the lag that is not zero first, where the model has the derivative."""
+    if values["TF1"] == 0:
+        values.update(TF1=values["TF2"], TF2=0.0)
+    yield from ()
+
+
+def _field_limit(values: Values) -> Iterator[str]:
+    if values["VFEMAX"] <= 0:
+        values["VFEMAX"] = _NO_LIMIT
+        yield "has no positive VFEMAX, so its field current has no limit"
+
+
+def _at_least(*names: str) -> Callable[[Values], Iterator[str]]:
+    """The step that lengthens time constants which the equations divide by."""
+
+    def lengthen(values: Values) -> Iterator[str]:
+        for name in names:
+            if values[name] == 0:
+                values[name] = _SHORTEST_S
+                yield f"has {name} = 0, which is taken as {_SHORTEST_S:g} s"
+
+    return lengthen
+
+
+def _one_shaft(values: Values) -> Iterator[str]:
+    if sum(values[f"K{stage}"] for stage in "1357") <= 0:
+        raise _InvalidValueError("K1, K3, K5 and K7 give the machine no power. Correct them.")
+    if any(values[name] for name in ("JBUS", "JID", "K2", "K4", "K6", "K8")):
+        yield "drives no second machine, so JBUS, its unit, K2, K4, K6 and K8 are left out"
+
+
+def _plain_valve(values: Values) -> Iterator[str]:
+    yield (
+        "is simulated as IEEEG1, with no dead band (DB1, ERR, DB2), valve curve (GV, PGV) or "
+        f"IBLOCK, which puts its steady power up to {valve_error(values)}% of MBASE off"
+    )
+
+
+def _engine(values: Values) -> Iterator[str]:
+    if values["Teng"] > 0:
+        yield "delays by Teng in Padé's form, within 0.1° of phase up to 0.16 / Teng Hz"
+    if values["Ka"] * values["Aset"] < 0 or (values["Ka"] and not values["Aset"]):
+        yield "has no positive Aset, so its acceleration limiter is left out"
+
+
+def _inputs(values: Values) -> Iterator[str]:
+    if {values["MODE"], values.get("MODE2")} & {2, 6}:
+        yield f"reads a bus's frequency or its voltage's rate with a lag of {SENSING_S:g} s"
+
+
+def _filter_order(values: Values) -> Iterator[str]:
+    def order(first: str, second: str) -> int:
+        return 2 if values[second] else int(values[first] != 0)
+
+    if order("A5", "A6") > order("A1", "A2") + order("A3", "A4"):
+        yield "has a filter with more zeros than poles, so its highest terms are left out"
+    if values["T5"]:
+        _require_positive(values, "T6")
+
+
+def _ramp_order(values: Values) -> Iterator[str]:
+    if values["M"] * values["N"] > RAMP_STAGES:
+        raise _InvalidValueError(f"M times N must be at most {RAMP_STAGES}. Correct them.")
+    if values["N"] and values["T8"] and not values["M"]:
+        yield "has M = 0, so its T8 is left out"
+
+
+_ieeest = _control("IEEEST", "", "T1/T2 T3/T4", _inputs, _filter_order)
 
 
 def _stab1(values: Values, mva: float) -> Device:
     _require_positive(values, "T")
     converted = {
-        **{"KS": values["K/T"], "T5": values["T"], "T6": values["T"]},
+        **dict.fromkeys(parameters("IEEEST"), 0.0),
+        **{"MODE": 1, "KS": values["K/T"], "T5": values["T"], "T6": values["T"]},
         **{"T1": values["T1/T3"] * values["T3"], "T2": values["T3"]},
         **{"T3": values["T2/T4"] * values["T4"], "T4": values["T4"]},
         **{"LSMAX": values["HLIM"], "LSMIN": -values["HLIM"]},
     }
-    return _speed_stabiliser(converted, "is simulated as IEEEST, with the same transfer function")
+    remark = "is simulated as IEEEST, with the same transfer function and so with no error"
+    return replace(_ieeest(converted, mva), remark=remark)
 
 
-def _pss2a(values: Values, mva: float) -> Device | None:
-    """PSS2A as an IEEEST on speed, or None if its inputs are not speed and power.
-
-    From those two it makes a speed that is free of the shaft's torsion, as the simulated one is.
-    """
-    if values["ICS1"] not in (1, 2) or values["ICS2"] != 3 or values["TW1"] <= 0:
-        return None
-    converted = {name: values[name] for name in ("KS", "T1", "T2", "T3", "T4", "LSMAX", "LSMIN")}
-    remark = "is simulated as IEEEST on speed, with its gain, lead-lags and first washout"
-    return _speed_stabiliser(converted | {"T5": values["TW1"], "T6": values["TW1"]}, remark)
-
-
-def typical(role: Role, which: str = "") -> Device:
+def typical(role: Role) -> Device:
     device = TYPICAL[role]
-    remark = f"{which}is replaced by a typical {role}, {device.model}, with none of its values"
-    return Device(device.model, device.values, remark)
+    remark = f"is replaced by a typical {role}, {device.model}, with none of its values"
+    return replace(device, remark=f"{remark}, {TYPICAL_ERRORS[role]}")
 
 
 _SATURATION = "E1 SE1 E2 SE2"
 _ROUND = "Td10 Td20 Tq10 Tq20 H D xd xq xd1 xq1 xd2 xl S10 S12"
 _SALIENT = "Td10 Td20 Tq20 H D xd xq xd1 xd2 xl S10 S12"
 _TYPE_J = "Td10 Td20 Tq10 Tq20 H D xd xq xd1 xq1 xd2 xq2 xl S10 S12 Kis"
-_NO_KIS = "is simulated as GENROU, with its saturation, X''q = X''d and no Kis"
 _SIMPLE = "TATB TB K TE EMIN EMAX"
-_DC = f"TR KA TA TB TC VRMAX VRMIN KE TE KF TF1 _ {_SATURATION}"
+_DC = f"TR KA TA TB TC VRMAX VRMIN KE TE KF TF1 SWITCH {_SATURATION}"
 _AC1 = f"TR TB TC KA TA VRMAX VRMIN TE KF TF KC KD KE {_SATURATION}"
 _AC4 = "TR VIMAX VIMIN TC TB KA TA VRMAX VRMIN KC"
-_STEAM = "JBUS _ K T1 T2 T3 UO UC PMAX PMIN T4 K1 K2 T5 K3 K4 T6 K5 K6 T7 K7 K8"
-_PSS2 = "ICS1 _ ICS2 _ _ _ TW1 _ _ _ _ _ _ _ _ _ KS T1 T2 T3 T4"
+_STEAM = "JBUS JID K T1 T2 T3 UO UC PMAX PMIN T4 K1 K2 T5 K3 K4 T6 K5 K6 T7 K7 K8"
+_VALVE = "DB1 ERR DB2 GV1 PGV1 GV2 PGV2 GV3 PGV3 GV4 PGV4 GV5 PGV5 IBLOCK"
+_PSS2 = "MODE busr MODE2 busr2 M N TW1 TW2 T6 TW3 TW4 T7 KS2 KS3 T8 T9 KS T1 T2 T3 T4"
+_REGULATOR = "TC/TB KF/TF"
 
-# Each model's values in PSS/E's order, by ANDES's names. One named _ is not used.
-_MODELS: dict[Role, dict[str, tuple[str, Callable[[Values, float], Device | None]]]] = {
+# Each model's values in PSS/E's order, by the names that its equations have for them.
+_MODELS: dict[Role, dict[str, tuple[str, Callable[[Values, float], Device]]]] = {
     Role.MACHINE: {
         "GENCLS": ("H D", _classical),
         **{name: (_ROUND, _rotor(name)) for name in ("GENROU", "GENROE")},
         **{name: (_SALIENT, _rotor(name)) for name in SALIENT},
-        **dict.fromkeys(("GENTPJ", "GENTPJ1", "GENTPJU1"), (_TYPE_J, _rotor("GENROU", _NO_KIS))),
+        **dict.fromkeys(("GENTPJ", "GENTPJ1", "GENTPJU1"), (_TYPE_J, _type_j)),
     },
     Role.EXCITER: {
-        "SEXS": (_SIMPLE, _direct("SEXS", "", "K")),
-        "SCRX": (
-            f"{_SIMPLE} _ _",
-            _direct("SEXS", "is simulated as SEXS, with a steady supply and no crowbar", "K"),
+        "SEXS": (_SIMPLE, _control("SEXS", "K")),
+        "SCRX": (f"{_SIMPLE} CSWITCH RCRFD", _control("SCRX", "K")),
+        "IEEET1": (
+            f"TR KA TA VRMAX VRMIN KE TE KF TF SWITCH {_SATURATION}",
+            _control("IEEET1", "KA TE", "KF/TF", _self_excited),
         ),
-        "IEEET1": (f"TR KA TA VRMAX VRMIN KE TE KF TF _ {_SATURATION}", _direct("IEEET1")),
-        "IEEET2": (f"TR KA TA VRMAX VRMIN KE TE KF TF1 TF2 {_SATURATION}", _ieeet2),
-        "IEEET3": ("TR KA TA VRMAX VRMIN TE KF TF KP KI VBMAX KE", _direct("IEEET3")),
-        **{name: (_DC.replace("KF", "KF1"), _direct(name)) for name in ("IEEEX1", "EXDC2")},
-        "ESDC1A": (
-            _DC,
-            _direct("ESDC2A", "is simulated as ESDC2A, whose limits follow the voltage"),
+        "IEEET2": (
+            f"TR KA TA VRMAX VRMIN KE TE KF TF1 TF2 {_SATURATION}",
+            _control("IEEET2", "KA TE", "KF/TF1", _self_excited, _feedback_lags),
         ),
-        "ESDC2A": (_DC, _direct("ESDC2A")),
-        "EXAC1": (_AC1, _direct("EXAC1")),
-        "EXAC1A": (_AC1, _direct("EXAC1", "is simulated as EXAC1, whose feedback is not from EFD")),
+        "IEEET3": (
+            "TR KA TA VRMAX VRMIN TE KF TF KP KI VBMAX KE",
+            _control("IEEET3", "KA TE", "KF/TF"),
+        ),
+        **{
+            name: (_DC, _control(name, "KA TE", "TC/TB KF/TF1", _self_excited))
+            for name in ("IEEEX1", "EXDC2", "ESDC1A", "ESDC2A")
+        },
+        **{name: (_AC1, _control(name, "KA TE", _REGULATOR)) for name in ("EXAC1", "EXAC1A")},
         "EXAC2": (
             f"TR TB TC KA TA VAMAX VAMIN KB VRMAX VRMIN TE KL KH KF TF KC KD KE VLR {_SATURATION}",
-            _exac2,
+            _control("EXAC2", "KA KB TE", _REGULATOR),
         ),
-        "EXAC4": (_AC4, _direct("EXAC4")),
-        "ESAC4A": (_AC4, _direct("EXAC4", "is simulated as EXAC4, its earlier form")),
+        **{name: (_AC4, _control(name, "KA", "TC/TB")) for name in ("EXAC4", "ESAC4A")},
         "ESAC1A": (
             f"TR TB TC KA TA VAMAX VAMIN TE KF TF KC KD KE {_SATURATION} VRMAX VRMIN",
-            _direct("ESAC1A"),
+            _control("ESAC1A", "KA TE", _REGULATOR),
         ),
-        "ESAC5A": (f"TR KA TA VRMAX VRMIN KE TE KF TF1 TF2 TF3 {_SATURATION}", _direct("ESAC5A")),
+        "ESAC5A": (
+            f"TR KA TA VRMAX VRMIN KE TE KF TF1 TF2 TF3 {_SATURATION}",
+            _control("ESAC5A", "KA TE", "KF/TF1 TF3/TF2", _feedback_lags),
+        ),
         "AC8B": (
             f"TR kP kI kD Td VPMAX VPMIN KA TA VRMAX VRMIN KC KD KE TE VFEMAX VEMIN {_SATURATION}",
-            _direct("AC8B"),
+            _control("AC8B", "KA KE TE", "kD/Td", _field_limit),
         ),
-        "EXST1": (f"{_AC4} KF TF", _direct("EXST1")),
+        "EXST1": (f"{_AC4} KF TF", _control("EXST1", "KA", _REGULATOR)),
         "ESST1A": (
             "UELc VOSc TR VIMAX VIMIN TC TB TC1 TB1 KA TA VAMAX VAMIN VRMAX VRMIN KC KF TF KLR ILR",
-            _direct("ESST1A"),
+            _control("ESST1A", "KA", f"{_REGULATOR} TC1/TB1"),
         ),
         "ESST3A": (
             "TR VIMAX VIMIN KM TC TB KA TA VRMAX VRMIN KG KP KI VBMAX KC XL VGMAX THETAP TM "
             "VMMAX VMMIN",
-            _direct("ESST3A"),
+            _control("ESST3A", "KA KM VBMAX", "TC/TB"),
         ),
         "ESST4B": (
             "TR KPR KIR VRMAX VRMIN TA KPM KIM VMMAX VMMIN KG KP KI VBMAX KC XL THETAP",
-            _direct("ESST4B"),
+            _control("ESST4B", "VBMAX"),
         ),
     },
     Role.GOVERNOR: {
-        "TGOV1": ("R T1 VMAX VMIN T2 T3 Dt", _direct("TGOV1", "", "R")),
-        "GAST": ("R T1 T2 T3 AT KT VMAX VMIN Dt", _direct("GAST", "", "R")),
+        "TGOV1": ("R T1 VMAX VMIN T2 T3 Dt", _control("TGOV1", "R", "T2/T3")),
+        "GAST": ("R T1 T2 T3 AT KT VMAX VMIN Dt", _control("GAST", "R")),
         "HYGOV": (
             "R r Tr Tf Tg VELM GMAX GMIN Tw At Dt qNL",
-            _direct("HYGOV", "", "R", "r", "Tr", "Tw", "At"),
+            _control("HYGOV", "R r Tr Tw At", "", _at_least("Tf")),
         ),
-        "IEESGO": ("T1 T2 T3 T4 T5 T6 K1 K2 K3 PMAX PMIN", _direct("IEESGO")),
-        "IEEEG1": (_STEAM, _steam()),
+        "IEESGO": ("T1 T2 T3 T4 T5 T6 K1 K2 K3 PMAX PMIN", _control("IEESGO", "", "T2/T3")),
+        "IEEEG1": (_STEAM, _control("IEEEG1", "T3", "T2/T1", _one_shaft)),
         "WSIEG1": (
-            _STEAM + " _" * 14,
-            _steam("is simulated as IEEEG1, with no dead band or valve curve"),
+            f"{_STEAM} {_VALVE}",
+            _control("IEEEG1", "T3", "T2/T1", _one_shaft, _plain_valve),
         ),
         "GGOV1": (
-            "Rselect _ R _ _ _ Kpgov Kigov _ _ Vmax Vmin Tact Kturb Wfnl Tb Tc _ _ _ _ _ Dm "
-            "_ _ _ _ _ _ Trate _ _ _ _ _",
-            _ggov1,
+            "Rselect Flag R Tpelec maxerr minerr Kpgov Kigov Kdgov Tdgov VMAX VMIN Tact Kturb Wfnl "
+            "Tb Tc Teng Tfload Kpload Kiload Ldref Dm Ropen Rclose Kimw Aset Ka Ta Trate db Tsa "
+            "Tsb Rup Rdown",
+            _control(
+                "GGOV1", "Kturb", "Kdgov/Tdgov Tc/Tb Tsa/Tsb", _at_least("Tact", "Ta"), _engine
+            ),
         ),
     },
     Role.STABILISER: {
-        "IEEEST": (
-            "MODE busr A1 A2 A3 A4 A5 A6 T1 T2 T3 T4 T5 T6 KS LSMAX LSMIN VCU VCL",
-            _direct("IEEEST"),
-        ),
+        "IEEEST": ("MODE busr A1 A2 A3 A4 A5 A6 T1 T2 T3 T4 T5 T6 KS LSMAX LSMIN VCU VCL", _ieeest),
         "ST2CUT": (
             "MODE busr MODE2 busr2 K1 K2 T1 T2 T3 T4 T5 T6 T7 T8 T9 T10 LSMAX LSMIN VCU VCL",
-            _direct("ST2CUT"),
+            _control("ST2CUT", "", "T3/T4 T5/T6 T7/T8 T9/T10", _inputs),
         ),
         "STAB1": ("K/T T T1/T3 T3 T2/T4 T4 HLIM", _stab1),
-        "PSS2A": (f"{_PSS2} LSMAX LSMIN", _pss2a),
+        "PSS2A": (
+            f"{_PSS2} LSMAX LSMIN",
+            _control("PSS2A", "", "T8/T9 T1/T2 T3/T4", _inputs, _ramp_order),
+        ),
+        "PSS2B": (
+            f"{_PSS2} T10 T11 VS1MAX VS1MIN VS2MAX VS2MIN LSMAX LSMIN",
+            _control("PSS2B", "", "T8/T9 T1/T2 T3/T4 T10/T11", _inputs, _ramp_order),
+        ),
     },
 }
+LAYOUTS = {name: layout for models in _MODELS.values() for name, (layout, _) in models.items()}
+
+
+def parameters(model: str) -> list[str]:
+    """The names of a model's values, in the order of its record."""
+    return LAYOUTS[model].split()
+
 
 # The others are known by their family's name, or by the code of a user's model.
 _FAMILIES = {
@@ -321,7 +395,7 @@ def translate(record: DynamicRecord, mva: float) -> tuple[Role, Device] | None:
                 device = convert(dict(zip(names, numbers, strict=True)), mva)
             except _InvalidValueError as error:
                 raise record.fault(str(error)) from None
-            return (role, device) if device else None
+            return role, device
     named = (role for role, family in _FAMILIES.items() if re.match(family, record.model))
     found = next(named, None) if record.user_code is None else _USER_CODES.get(record.user_code)
     return (found, typical(found)) if found else None

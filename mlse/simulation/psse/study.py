@@ -91,6 +91,7 @@ def read_study(raw: Path, dyr: Path) -> Study:
             devices[name] = found
         elif parts:
             converters[unit.bus] = parts
+            notes.add("A converter has ANDES's equations, which ignore some of its values", name)
         if found or parts:
             modelled.add(name)
             if unit.has_step_up:
