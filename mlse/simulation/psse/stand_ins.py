@@ -5,8 +5,8 @@ import math
 from collections.abc import Mapping
 
 TYPICAL_ERRORS = {
-    "exciter": "which in tests put the field voltage off by up to EEE times its swing",
-    "governor": "which in tests put the mechanical power off by up to GGG times its swing",
+    "exciter": "which in tests put the field voltage off by up to 1.2 times its swing",
+    "governor": "which in tests put the mechanical power off by up to 1.1 times its swing",
 }
 """The most that a typical control departs from those that it was tried in the place of."""
 

@@ -16,7 +16,6 @@ from mlse.grid.network import BusKind
 from mlse.simulation.andes.ambient.exponential import integrate_near_rest
 from mlse.simulation.andes.assembly import assemble
 from mlse.simulation.andes.controls import registry
-from mlse.simulation.andes.startup import captured_log
 from mlse.simulation.andes.system import load_case
 from mlse.simulation.andes.transient import run_scenario, start_at_rest
 from mlse.simulation.andes.trapezoidal import TrapezoidalIntegrator, jacobian
@@ -42,7 +41,7 @@ RECORDS = {
         ("GENTPJ", "GENTPJ1", "GENTPJU1"), ROUND.replace("0.25", "0.25 0.27") + " 0.05"
     ),
     "SEXS": "0.2 10 100 0.05 -4 6",
-    "SCRX": "0.3 5 200 0.05 -6 6 0 10",
+    "SCRX": "0.3 5 200 0.05 -20 6 0 10",
     "IEEET1": f"0.02 77 0.05 7 -7 1 0.5 0.05 1 0 {CURVE}",
     "IEEET2": f"0.02 77 0.04 7 -7 1 0.4 0.06 2 0.4 {CURVE}",
     "IEEET3": "0.02 77 0.05 7 -7 0.5 0.05 1 1.2 1.6 18 1",
@@ -123,20 +122,42 @@ def started(plants, base_mva=100):
     return system
 
 
-def shaken(plants, size=1.0, step_s=0.04):
-    """The system after each step, as the bus's voltage and frequency fall and then rise."""
+def shake(system, time, size):
+    """In 2 s, the bus's voltage and frequency fall and then rise."""
+    system.Slack.v0.v[:] = 1 - 0.2 * size * np.sin(np.pi * time)
+    system.Slack.a0.v[:] = -0.8 * size * (1 - np.cos(np.pi * time))
 
-    def drive(time):
-        system.Slack.v0.v[:] = 1 - 0.2 * size * np.sin(np.pi * time)
-        system.Slack.a0.v[:] = -0.8 * size * (1 - np.cos(np.pi * time))
 
-    system = started(plants)
-    stepper = TrapezoidalIntegrator(system)
-    with captured_log():
-        yield system
-        for time in np.arange(step_s, 2, step_s):
-            stepper.advance(time, drive)
-            yield system
+def shaken(plants, size):
+    """Each machine's field voltage and power, (time, 2, plants)."""
+    system = started(plants, MVA)
+    stepper, machines = TrapezoidalIntegrator(system), system.GENROU
+    outputs = [np.array([machines.vf.v, machines.tm.v])]
+    for time in np.arange(0.08, 2, 0.08):
+        stepper.advance(time, lambda at: shake(system, at, size))
+        outputs.append(np.array([machines.vf.v, machines.tm.v]))
+    return np.array(outputs)
+
+
+def solve(system, s, forcing):
+    """(J − s T)⁻¹ forcing"""
+    times = sparse.diags_array(np.concatenate([s * system.dae.Tf, np.zeros(system.dae.m)]))
+    return spsolve((jacobian(system) - times).tocsc(), forcing)
+
+
+def roughly_shaken(plants, base_mva=100, step_s=0.06):
+    """Each plant's voltage, (time, plants), by one Newton iteration for each of Euler's steps."""
+    system, voltages = started(plants, base_mva), []
+    for time in np.arange(0, 2, step_s):
+        shake(system, time, 1.0)
+        for _ in range(2):  # The first applies the limits.
+            system.vars_to_models()
+            system.TDS.fg_update(system.exist.pflow_tds)
+        dae = system.dae
+        dae.x[:], dae.y[:] = np.split(dae.xy - solve(system, 1 / step_s, dae.fg), [dae.n])
+        voltages.append(system.Bus.v.v * np.exp(1j * system.Bus.a.v))
+    assert np.abs(voltages).max() < 1.5
+    return np.array(voltages)[:, 1:]
 
 
 def another(model, name, value):
@@ -155,76 +176,85 @@ def another(model, name, value):
     return values(model)[name[:-3] + "MAX"] if name.endswith("MIN") else 1.1 * value or 1
 
 
+# What else must be set for a value to come into play.
+SETTINGS = {
+    "busr": {"MODE": 5},
+    "busr2": {"MODE2": 5},
+    "RCRFD": {"K": 2000},
+    ("ESST1A", "KC"): {"VRMAX": 3},
+    **{("GGOV1", name): {"Ka": 40} for name in ("Aset", "Ka", "Ta")},
+}
+
+
 def test_each_value_of_each_model_changes_the_response_or_is_named_in_a_note():
     assert RECORDS.keys() == LAYOUTS.keys()
     spelt = {"UELc": "UEL", "xq2": "X''q", "JID": "its unit"}
-    plants, pairs = [], {}
+    plants, pairs, noted = [], {}, set()
     for model in RECORDS:
         first = len(plants)
         plants.append(plant(model))
         for name, value in values(model).items():
-            changes, usual = {name: another(model, name, value)}, first
-            if name.startswith("busr"):
-                # Only some inputs are read at a bus.
-                mode, usual = {name.replace("busr", "MODE"): 5}, len(plants)
-                plants.append(plant(model, **mode))
-                changes |= mode
+            usual, setting = first, SETTINGS.get((model, name), SETTINGS.get(name, {}))
+            if setting:
+                usual = len(plants)
+                plants.append(plant(model, **setting))
+            changes = setting | {name: another(model, name, value)}
             said = translate(record(model, **changes), MVA)[1].remark
-            word = spelt.get(name, re.sub(r"(?<=GV)\d", "", name))
-            if not re.search(rf"\b(no|ignores|so|or|and|,|\() ?{re.escape(word)}\b", said):
-                pairs[model, name] = usual, len(plants)
-                plants.append(plant(model, **changes))
+            if re.search(rf"\b{spelt.get(name, re.sub('(?<=GV).', '', name))}\b", said):
+                noted.add((model, name))
+            pairs[model, name] = usual, len(plants)
+            plants.append(plant(model, **changes))
     pairs["GENROU", "nothing"] = len(plants), len(plants) + 1
     plants += [plant("GENROU")] * 2
-    buses = np.array([s.Bus.v.v[1:] * np.exp(1j * s.Bus.a.v[1:]) for s in shaken(plants)])
-    same = [key for key, (a, b) in pairs.items() if np.abs(buses[:, a] - buses[:, b]).max() < 1e-7]
-    assert same == [("GENROU", "nothing")] and len(pairs) > 480
+    buses = roughly_shaken(plants)
+    same = {key for key, (a, b) in pairs.items() if np.abs(buses[:, a] - buses[:, b]).max() < 1e-8}
+    assert same - noted == {("GENROU", "nothing")}
+    assert ("GGOV1", "Teng") not in same
 
 
-def through_a_fault(plants, base_mva):
-    """Every quantity, (time, plants), through a fault at each plant, and then the first's trip."""
-    case, study = Case("plants", ()), side_by_side(plants, base_mva)
-    fault = {"kind": "fault", "time_s": 0.05, "duration_s": 0.1, "reactance_pu": 0.03 * base_mva / MVA}
-    events = [fault | {"bus": bus} for bus in study.devices]
-    events += [{"kind": "generator-trip", "time_s": 0.5, "machine": "2"}]
-    group = Group(duration_s=0.6, events=events)
-    scenario = draw_scenario(group, load_case(case, study).inventory, 0, "")
-    response = run_scenario(case, 1 / 120, scenario, study).at(np.arange(0, 0.6, 0.007))
-    return dict(zip(QUANTITIES, response.transpose(2, 0, 1), strict=True))
+def test_every_model_gives_the_same_response_on_any_system_base():
+    plants = [plant(model) for model in RECORDS]
+    np.testing.assert_allclose(roughly_shaken(plants, 100), roughly_shaken(plants, 900), atol=1e-6)
 
 
-def test_a_fault_gives_the_same_response_on_any_system_base_and_keeps_the_limits():
-    models = [model for model in RECORDS if model != "GENCLS"]
+def test_a_plant_keeps_its_limits_through_a_fault_and_can_be_tripped():
     whole = [record(model) for model in ("GENROU", "ESST4B", "GGOV1", "PSS2B")]
-    plants = [whole, *map(plant, models), plant("EXST1", TC=10, KF=0)]
-    small, large = through_a_fault(plants, 100), through_a_fault(plants, 900)
-    for quantity in QUANTITIES:
-        np.testing.assert_allclose(small[quantity], large[quantity], atol=1e-3, err_msg=quantity)
-    vf, vm, ifd = (small[quantity][:, -1] for quantity in ("vf_pu", "vm_pu", "ifd_pu"))
-    assert (vf - (5 * vm - 0.05 * ifd)).max() == pytest.approx(0, abs=2e-3)
-    assert (vf - (-4 * vm - 0.05 * ifd)).min() > -2e-3
+    case, study = Case("plants", ()), side_by_side([whole, plant("EXST1", TC=10, KF=0)])
+    fault = {"kind": "fault", "time_s": 0.05, "duration_s": 0.1, "reactance_pu": 0.02}
+    trip = {"kind": "generator-trip", "time_s": 0.5, "machine": "2"}
+    group = Group(duration_s=0.6, events=[fault | {"bus": "2"}, fault | {"bus": "3"}, trip])
+    scenario = draw_scenario(group, load_case(case, study).inventory, 0, "")
+    steps = np.concatenate([s.values for s in run_scenario(case, 1 / 120, scenario, study).segments])
+    vf, vm, ifd = (steps[..., QUANTITIES.index(name)].T for name in ("vf_pu", "vm_pu", "ifd_pu"))
+    assert (vf[1] - (5 * vm[1] - 0.05 * ifd[1])).max() == pytest.approx(0, abs=1e-6)
+    assert 4 < np.nanmax(vf[0]) <= 8 and np.isnan(vf[0, -1])
 
 
-class Phasors:
-    """The small response of some plants to a swing of the bus's voltage and angle, at 0.9 Hz."""
+def test_a_negative_field_current_flows_through_the_crowbar():
+    system = started([plant("SCRX", K=2000), plant("SCRX", K=2000, RCRFD=0)])
+    stepper, machines = TrapezoidalIntegrator(system), system.GENROU
+    stepper.switch(lambda share: system.Slack.v0.v.fill(1 + 0.3 * share))
+    for time in np.arange(0.01, 0.5, 0.01):
+        stepper.advance(time, lambda _: None)
+        if machines.XadIfd.v[0] < -0.03:
+            break
+    assert machines.vf.v[0] == pytest.approx(-10 * machines.XadIfd.v[0]) and machines.vf.v[0] > 0
+    assert machines.vf.v[1] < -10 and machines.XadIfd.v[1] < 0
 
-    s = 2j * np.pi * 0.9
 
-    def __init__(self, plants):
-        self.system = system = started(plants, MVA)
-        dae, drive = system.dae, np.zeros(system.dae.n + system.dae.m, complex)
-        drive[dae.n + system.Slack.p.a], drive[dae.n + system.Slack.q.a] = 1, 0.3j
-        times = sparse.diags_array(np.concatenate([self.s * dae.Tf, np.zeros(dae.m)]))
-        self.all = spsolve((jacobian(system) - times).tocsc(), drive)
-
-    def __getattr__(self, name):
-        """That of a variable of each machine."""
-        variable = getattr(self.system.GENROU, name)
-        return self.all[variable.a + self.system.dae.n * (variable.v_code == "y")]
+def small_swing(plants, s):
+    """Each machine's phasors, as the bus's voltage and angle swing with exp(s t)."""
+    system = started(plants, MVA)
+    dae, machines = system.dae, system.GENROU
+    drive = np.zeros(dae.n + dae.m, complex)
+    drive[dae.n + system.Slack.p.a], drive[dae.n + system.Slack.q.a] = 1, 0.3j
+    states, algebraic = np.split(solve(system, s, drive), [dae.n])
+    found = {n: algebraic[getattr(machines, n).a] for n in ("v", "a", "te", "tm", "vf", "XadIfd")}
+    return found | {"omega": states[machines.omega.a], "vf0": machines.vf0.v}
 
 
 def test_the_new_models_have_the_transfer_functions_of_their_diagrams():
-    s, plain = Phasors.s, {"SE1": 0, "SE2": 0}
+    s, plain = 2j * np.pi * 0.9, {"SE1": 0, "SE2": 0}
 
     def lag(*times):
         return 1 / np.prod([1 + s * time for time in times])
@@ -303,10 +333,9 @@ def test_the_new_models_have_the_transfer_functions_of_their_diagrams():
         ),
         (plant("GGOV1", Trate=180, Ldref=1), general),
     ]
-    found = Phasors([records for records, _ in cases])
+    found = small_swing([records for records, _ in cases], s)
     for row, (records, expected) in enumerate(cases):
-        own = {n: getattr(found, n)[row] for n in ("v", "a", "omega", "te", "tm", "vf", "XadIfd")}
-        own["vf0"], model = found.system.GENROU.vf0.v[row], records[-1].model
+        own, model = {name: each[row] for name, each in found.items()}, records[-1].model
         output = own["tm" if model == "GGOV1" else "vf"]
         assert output == pytest.approx(expected(own), rel=1e-3), (row, model)
 
@@ -320,12 +349,12 @@ def test_our_models_agree_with_andess_where_its_own_are_sound(monkeypatch):
         "IEEEG1": {"K7": 0.2},
     }
     plants = [plant(model, **changes) for model, changes in sound.items()]
-    ours = Phasors(plants)
+    ours = shaken(plants, 0.05)
     monkeypatch.setattr(registry, "CONTROLS", {})
-    theirs = Phasors(plants)
-    assert type(theirs.system.EXST1) is not type(ours.system.EXST1)
-    apart = np.abs(ours.vf + ours.tm - theirs.vf - theirs.tm) / np.abs(theirs.vf + theirs.tm)
-    assert not {model: each for model, each in zip(sound, apart, strict=True) if each > 1e-3}
+    theirs = shaken(plants, 0.05)
+    apart = np.abs(ours - theirs).max(axis=(0, 1)) / np.ptp(theirs, axis=0).max(axis=0)
+    assert apart.max() > 0
+    assert not {model: each for model, each in zip(sound, apart, strict=True) if each > 2e-3}
 
 
 @pytest.mark.parametrize("role", [Role.EXCITER, Role.GOVERNOR])
@@ -333,8 +362,7 @@ def test_a_typical_control_is_as_far_off_as_its_note_says(role):
     models = [model for model in RECORDS if ROLES[model] == role]
     unknown = dyr_records(f"2 '{'ESAC7B' if role == Role.EXCITER else 'GAST2A'}' 1 /", "a.dyr")
     plants = [plant("GENROU") + unknown, *map(plant, models)]
-    output = "vf" if role == Role.EXCITER else "tm"
-    runs = np.array([getattr(system.GENROU, output).v.copy() for system in shaken(plants, 0.2)])
+    runs = shaken(plants, 0.2)[:, int(role == Role.GOVERNOR)]
     worst = (np.abs(runs[:, 1:] - runs[:, :1]).max(axis=0) / np.ptp(runs[:, 1:], axis=0)).max()
     remark = translate(unknown[0], MVA)[1].remark
     assert TYPICAL[role].model in remark and TYPICAL_ERRORS[role] in remark
@@ -382,8 +410,8 @@ def test_the_fast_integrator_follows_every_model():
         def observe(self):
             return self.system.dae.xy[self.outputs]
 
-    times, driven = np.arange(60) / 120, Driven()
-    start, changes = driven.system.dae.xy, 0.003 * np.sin(6 * times)[:, None]
+    times, driven = np.arange(30) / 120, Driven()
+    start, changes = driven.system.dae.xy, 0.003 * np.sin(9 * times)[:, None]
     fast = integrate_near_rest(driven, changes, 1 / 120)
     driven.move_to(start, changes[0], 0.0)
     stepper, slow = TrapezoidalIntegrator(driven.system), [driven.observe()]

@@ -125,7 +125,9 @@ class GGOV1(_Governor):
         reset = self.state("reset", rate, "1", "0", (f"-{reach}", reach))
         droop = f"R * ({self.initial(feedback)} - ({feedback}))"
         error = self.signal("deviation", f"{droop} + {reset} - {_SLIP}", "0")
-        beyond = self.signal("beyond", f"{error} - {self.clipped(error, ('-db', 'db'))}", "0")
+        # A band of no width would still flatten the slope at rest, which a linear model takes.
+        band = f"{self.constant(when('db > 0'))} * {self.clipped(error, ('-db', 'db'))}"
+        beyond = self.signal("beyond", f"{error} - {band}", "0")
         error = self.limit("error", beyond, ("minerr", "maxerr"))
         change = self.derivative("change", error, "Kdgov", "Tdgov")
         return self._tracking("normal", error, "Kpgov", "Kigov", start, change)
