@@ -9,7 +9,7 @@ from typing import Any, Literal, TypedDict
 
 import pandas as pd
 
-from mlse.core.arguments import checked
+from mlse.core.arguments import ArgumentError, checked
 from mlse.core.channels import TIME, parse_column
 from mlse.core.errors import SettingsError
 from mlse.core.recording import Recording
@@ -40,7 +40,7 @@ class ReadingKeywords(TypedDict, total=False):
 
 @checked
 def read_table(
-    path: str | Path,
+    path: str | Path | Mapping[str, Any],
     channels: str | Path | None = None,
     *,
     timezone: str | None = None,
@@ -56,7 +56,8 @@ def read_table(
 
     Args:
         path: Delimited text (plain, gzipped or zipped), ``.xlsx``, Parquet, a COMTRADE record or a
-            C37.118 capture. The kind is found from the content, whatever the extension.
+            C37.118 capture. The kind is found from the content, whatever the extension. A
+            pandapower network, or its JSON file, gives its ``measurement`` table as one scan.
         channels: The path of a channel map, for a file that names its columns in its own way.
             The keywords below win over the map's ``[file]`` table.
         timezone: The zone of stamps that name none: ``"Europe/Paris"`` or ``"+05:30"``. The
@@ -91,10 +92,21 @@ def read_table(
         "sheet": sheet,
         "encoding": encoding,
     }
-    recording = open_table(Path(path), path_of(channels), options)
+    source = _measured(path) if isinstance(path, Mapping) else Path(path)
+    recording = open_table(source, path_of(channels), options)
     if recording.notes:
         recording.table.attrs["notes"] = recording.notes
     return recording.table
+
+
+def _measured(network: Mapping[str, Any]) -> pd.DataFrame:
+    from mlse.formats.cases.pandapower.measurements import measured_scan
+
+    if "std_types" not in network:
+        raise ArgumentError("read_table: path must be a path or a pandapower network, not a dict.")
+    scan = measured_scan(network, f"pandapower's '{network.get('name') or 'network'}'")
+    scan.table.attrs["notes"] = scan.notes
+    return scan.table
 
 
 def source_of(recording: str | Path | pd.DataFrame) -> Source:

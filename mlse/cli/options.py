@@ -34,7 +34,11 @@ Case = Annotated[
 ]
 Layout = Annotated[
     Path | None,
-    typer.Option("--layout", metavar="FILE.toml", help="The substations' nodes and breakers."),
+    typer.Option(
+        "--layout",
+        metavar="FILE",
+        help="The substations' nodes and breakers: TOML, or a CGMES model.",
+    ),
 ]
 Recordings = Annotated[
     list[Path], typer.Argument(metavar="RECORDING...", help="Events recorded at the units.")

@@ -1,4 +1,4 @@
-"""A substation layout as TOML."""
+"""A substation layout as TOML, or from a CGMES model."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from mlse.core.errors import GridError, located
 from mlse.core.settings import Settings, resolve
+from mlse.formats.cases.cgmes.documents import is_cgmes
 from mlse.formats.toml import read_toml
 from mlse.formats.versions import check_version
 from mlse.grid.substations.layout import StationLayout, Substation
@@ -27,6 +28,7 @@ class _Substation(Settings):
     load: _Name | None = None
     generator: _Name | None = None
     shunt: _Name | None = None
+    injections: tuple[_Name, ...] = ()
 
 
 class _File(Settings):
@@ -35,11 +37,15 @@ class _File(Settings):
 
 
 def read_layout(source: StationLayout | str | Path) -> StationLayout:
-    """The layout in a TOML file. A ``StationLayout`` is returned as it is."""
+    """The layout in a TOML file or a CGMES model. A ``StationLayout`` is returned as it is."""
     if isinstance(source, StationLayout):
         return source
     if not isinstance(source, str | Path):
         raise GridError(f"A layout is the path of a TOML file, not {type(source).__name__}.")
+    if is_cgmes(Path(source)) or Path(source).suffix.lower() == ".zip":
+        from mlse.formats.cases.cgmes.model import read_cgmes
+
+        return read_cgmes(Path(source)).layout()
     values = read_toml(Path(source))
     check_version(values.get("format_version", 1), FORMAT_VERSION, source, "format", GridError)
     tables = resolve(_File, values, str(source)).substation

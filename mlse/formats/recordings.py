@@ -1,5 +1,6 @@
 """Any file of measurements as a recording, its kind told from its content."""
 
+import re
 import stat
 import tempfile
 import zlib
@@ -14,12 +15,14 @@ from mlse.core.errors import TableError
 from mlse.core.recording import Recording
 from mlse.formats.read_options import ReadOptions, check_file, check_whole
 from mlse.formats.tables import reader
+from mlse.formats.text import decode
 
 _START_BYTES = 1 << 17
 # pcap, in either byte order and with micro- or nanoseconds, and pcapng.
 _PACKETS = dict.fromkeys(
     map(bytes.fromhex, ("d4c3b2a1", "a1b2c3d4", "4d3cb2a1", "a1b23c4d")), "pcap"
 ) | {bytes.fromhex("0a0d0d0a"): "pcapng"}
+_PANDAPOWER = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{[^{]*"pandapowerNet"')
 _UNPACK = (
     "Take out the PMU's bytes, over TCP or UDP, and read capture.bin: "
     'tshark -r FILE -Y "ip.src == PMU_ADDRESS" -T fields -e tcp.payload -e udp.payload | '
@@ -64,8 +67,18 @@ def _parts(path: Path, options: ReadOptions, size: int | None) -> Iterator[Recor
             yield read_comtrade(path, options)
         elif not is_container and is_capture(start):
             yield from capture_parts(path)
+        elif _PANDAPOWER.match(start):
+            yield _pandapower_scan(path)
         else:
             yield from reader.table_pieces(path, options, size)
+
+
+def _pandapower_scan(path: Path) -> Recording:
+    from mlse.formats.cases.pandapower.measurements import measured_scan
+    from mlse.formats.cases.pandapower.network import stored_network
+
+    network = stored_network(decode(path.read_bytes()), str(path))
+    return measured_scan(network, str(path))
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from mlse.api.inspect.structure import structure_facts
 from mlse.core.arrays import Booleans
 from mlse.core.errors import GridError, listing
 from mlse.formats.c37118.capture import is_capture
+from mlse.formats.cases.cgmes.model import read_cgmes
 from mlse.formats.cases.psse.dyr import DynamicRecord
 from mlse.formats.cases.reading import READERS, UNREAD_CASES, read_case_file
 from mlse.formats.channel_tables import looks_like_table
@@ -26,7 +27,8 @@ _SNIFFED_BYTES = 1 << 16
 
 def is_case(path: Path) -> bool:
     """Whether a path is meant as a case, by its suffix or its content, and not as a recording."""
-    has_suffix = path.suffix.lower() in READERS | UNREAD_CASES
+    # Tables are zipped too.
+    has_suffix = path.suffix.lower() in (READERS | UNREAD_CASES).keys() - {".zip"}
     if not path.exists():
         return has_suffix or (str(path).startswith("case") and not path.suffix)
     if not path.is_file():
@@ -79,6 +81,18 @@ def case_facts(path: Path) -> Facts:
     yield from _grid(case.grid)
     if case.notes:
         yield "notes", "\n".join(case.notes)
+
+
+def cgmes_facts(path: Path) -> Facts:
+    """What is said of any case, and then each id with its mRID."""
+    model = read_cgmes(path)
+    yield "kind", "grid"
+    yield "format", model.description
+    yield from _grid(model.grid)
+    if model.notes:
+        yield "notes", "\n".join(model.notes)
+    for heading, lines in model.legend().items():
+        yield heading, "\n".join(lines)
 
 
 def _grid(grid: Grid) -> Facts:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mlse.api.experiments import MARKER, RUN
-from mlse.api.inspect.case_facts import case_facts, dyr_facts, is_case
+from mlse.api.inspect.case_facts import case_facts, cgmes_facts, dyr_facts, is_case
 from mlse.api.inspect.recording_facts import Facts, channel_lines, recording_facts
 from mlse.api.methods import METHODS, find_method
 from mlse.api.methods.method import Method
@@ -17,6 +17,7 @@ from mlse.core.estimator import ModelRecord
 from mlse.formats import runs
 from mlse.formats.builtin import Shelf, builtin_names, shelf_folder
 from mlse.formats.cases import builtin_grids
+from mlse.formats.cases.cgmes.documents import is_cgmes
 from mlse.formats.dataset import CARD, TRAIN, VALIDATION, open_dataset
 from mlse.formats.model_file import MANIFEST, SUFFIX, read_model
 from mlse.formats.stored_grid import dataset_grid
@@ -51,6 +52,8 @@ def _other_than_recording(path: Path) -> list[tuple[str, str]] | None:
         return list(_run(path))
     if (path / MARKER).is_file():
         return list(_run(path / RUN))
+    if not (path / CARD).is_file() and is_cgmes(path):
+        return list(cgmes_facts(path))
     if path.is_dir() or (path.name == CARD and path.exists()):
         return list(_dataset(path if path.is_dir() else path.parent))
     if _is_model(path):

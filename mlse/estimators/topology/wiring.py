@@ -47,6 +47,7 @@ class Wiring(NamedTuple):
 def ties_of(grid: Grid, layout: StationLayout) -> Ties:
     each = layout.substations
     injecting = {node for station in each for node in (station.load, station.generator)}
+    injecting.update(node for station in each for node in station.injections)
     others = {node for station in each for node in (station.shunt, *station.branches.values())}
     injects = np.array([node in injecting for node in layout.nodes])
     feeds = injects | np.array([node in others for node in layout.nodes])

@@ -107,7 +107,14 @@ def _pandapower(text: str, grid: Grid, corrections: Sequence[Correction]) -> str
     tables, controls = _Tables(text), grid.operable
     for branch, quantity, usual, value in corrections:
         kind, _, label = branch.partition("-")
-        if quantity == "closed":
+        if kind == "trafo3w":
+            if quantity != "tap":
+                raise OutputError(
+                    f"{branch} is one winding of three, of which mlse corrects only the tap. Leave "
+                    "out the corrected case, and enter the findings in pandapower."
+                )
+            tables.put(kind, label.rpartition("-")[0], "tap_pos", value)
+        elif quantity == "closed":
             own = controls.switch_branches == grid.branch_ids.index(branch)
             switches = [name for name, on in zip(controls.switch_ids, own, strict=True) if on]
             for switch in switches:

@@ -1,6 +1,6 @@
 """MATPOWER's case format (Zimmerman, Murillo-Sánchez and Thomas 2011)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -37,15 +37,31 @@ _CONSTANTS = {
 }
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
 # Tables of MATPOWER's extensions that hold part of the network.
-_UNMODELLED = ("bus3p", "busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch")
+_UNMODELLED: tuple[str, ...] = (
+    "bus3p",
+    "busdc",
+    "convdc",
+    "branchdc",
+    "dcbus",
+    "dcconv",
+    "dcbranch",
+)
+# pandapower's to_mpc keeps beside the branches what their columns cannot hold.
+_UNMODELLED += tuple(f"branch_{part}_asym" for part in "rxgb")
+FIELDS = (*_REQUIRED, "dcline", "branch_g", *_UNMODELLED)
 
 
 def matpower_grid(text: str, name: str, source: str) -> Grid:
     """The grid that a case file describes. ``source`` names the file in messages."""
     try:
-        fields = case_fields(text, (*_REQUIRED, "dcline", *_UNMODELLED), _CONSTANTS)
+        fields = case_fields(text, FIELDS, _CONSTANTS)
     except ScriptError as error:
         raise GridError(f"{source}, line {error.line}: {error}") from None
+    return grid_of_fields(fields, name, source)
+
+
+def grid_of_fields(fields: Mapping[str, Floats], name: str, source: str) -> Grid:
+    """The grid of a case's matrices, by their names in ``mpc``."""
     for field in _REQUIRED:
         if field not in fields:
             raise GridError(
@@ -60,7 +76,10 @@ def matpower_grid(text: str, name: str, source: str) -> Grid:
     if base.size != 1 or not 0 < base.item() < np.inf:
         raise GridError(f"{source}: mpc.baseMVA must be one positive number.")
     tables = {key: _Table(source, key, fields.get(key, np.empty((0, 0)))) for key in _COLUMNS}
-    return _grid(name, base.item(), **tables)
+    conductance = fields.get("branch_g", np.zeros(1)).ravel()
+    if "branch_g" in fields and len(conductance) != len(fields["branch"]):
+        raise GridError(f"{source}: mpc.branch_g must have one value for each branch.")
+    return _grid(name, base.item(), conductance, **tables)
 
 
 class _Table:
@@ -107,7 +126,15 @@ class _Table:
         return found
 
 
-def _grid(name: str, base: float, bus: _Table, gen: _Table, branch: _Table, dcline: _Table) -> Grid:
+def _grid(
+    name: str,
+    base: float,
+    conductance: Floats,
+    bus: _Table,
+    gen: _Table,
+    branch: _Table,
+    dcline: _Table,
+) -> Grid:
     numbers = _bus_numbers(bus)
     types = bus["BUS_TYPE"]
     bus.refuse(
@@ -144,7 +171,7 @@ def _grid(name: str, base: float, bus: _Table, gen: _Table, branch: _Table, dcli
         ~np.isin(status, [0, 1]), lambda row: f"BR_STATUS is {status[row]:g}. Use 1 or 0."
     )
     branch.refuse(branch["TAP"] < 0, lambda _: "TAP is negative. Give the ratio, or 0 for a line.")
-    impedance, charging = branch.complexes("BR_R", "BR_X"), 0.5j * branch["BR_B"]
+    impedance, charging = branch.complexes("BR_R", "BR_X"), (conductance + 1j * branch["BR_B"]) / 2
     ratio = np.where(branch["TAP"] == 0, 1.0, branch["TAP"]) * np.exp(1j * np.radians(shift_deg))
     is_link = (status == 1) & (impedance == 0)
     branch.refuse(

@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 from mlse.core.arguments import checked
 from mlse.core.errors import GridError, MissingExtraError, suggestion
-from mlse.formats.cases.matpower import matpower_grid
+from mlse.formats.cases.cgmes.documents import is_cgmes, may_be_cgmes
+from mlse.formats.cases.cgmes.model import packed_model, read_cgmes
+from mlse.formats.cases.matlab.binary import is_mat, mat_fields
+from mlse.formats.cases.matpower import FIELDS, grid_of_fields, matpower_grid
 from mlse.formats.cases.pandapower.network import is_json, pandapower_grid, stored_network
 from mlse.formats.cases.psse.raw import raw_network
 from mlse.formats.cases.psse.sections import looks_like_raw
@@ -28,14 +31,25 @@ class Reader(NamedTuple):
     """Whether the text of a file that is known to be a case is this format's."""
     signature: bytes | None
     """A regular expression that marks any file as this format's, whatever its name."""
+    claims_path: Callable[[Path], bool] | None = None
+    """For a format that is not one text: whether a path is this format's. It reads the path."""
 
 
 def _read_matpower(text: str, name: str, source: str) -> tuple[Grid, tuple[str, ...]]:
     return matpower_grid(text, name, source), ()
 
 
+def _read_mat(_: str, name: str, source: str) -> tuple[Grid, tuple[str, ...]]:
+    return grid_of_fields(mat_fields(Path(source), FIELDS), name, source), ()
+
+
+def _read_cgmes(_: str, _name: str, source: str) -> tuple[Grid, tuple[str, ...]]:
+    model = read_cgmes(Path(source))
+    return model.grid, model.notes
+
+
 def _read_raw(text: str, name: str, source: str) -> tuple[Grid, tuple[str, ...]]:
-    network = raw_network(text, source)
+    network = raw_network(text, source, for_estimates=True)
     return network.grid(name), network.notes
 
 
@@ -45,6 +59,8 @@ def _read_pandapower(text: str, name: str, source: str) -> tuple[Grid, tuple[str
 
 READERS = {
     ".m": Reader("a MATPOWER .m file", _read_matpower, lambda _: True, rb"mpc\.(bus|version)\s*="),
+    ".mat": Reader("a MATPOWER .mat file", _read_mat, lambda _: False, None, is_mat),
+    ".zip": Reader("a CGMES model", _read_cgmes, lambda _: False, None, may_be_cgmes),
     ".raw": Reader("a PSS/E .raw file", _read_raw, looks_like_raw, None),
     ".json": Reader("a file from pandapower.to_json", _read_pandapower, is_json, b"pandapowerNet"),
 }
@@ -54,7 +70,6 @@ UNREAD_CASES = {
     ".rawx": "a PSS/E file in JSON",
     ".dyr": "a PSS/E file of dynamic models",
     ".sav": "a binary PSS/E file",
-    ".mat": "a binary MATLAB file",
 }
 """Power system files that have no reader, by suffix, as messages name them."""
 _REFUSED = UNREAD_CASES | dict.fromkeys((".p", ".pkl", ".pickle"), "a pickle")
@@ -80,6 +95,8 @@ def read_grid(case: object) -> Grid:
     - the name of a built-in case, such as ``"case118"``, which needs the ``simulate`` extra;
     - the path of a MATPOWER ``.m`` file, a PSS/E ``.raw`` file or a file from
       ``pandapower.to_json``, which comes before a built-in case of the same name;
+    - the path of a MATPOWER ``.mat`` file, or of a CGMES model as a zip or a folder, which needs
+      the ``cgmes`` extra;
     - a pandapower network, which is left unchanged;
     - a grid from an earlier call, which is returned as it is.
 
@@ -124,7 +141,11 @@ def _locate(case: str) -> Path:
     if case in builtin:
         return builtin[case]
     if os.path.isdir(case):  # noqa: PTH112
-        raise GridError(f"'{case}' is a folder. Name a case file or a built-in case.")
+        if is_cgmes(Path(case)):
+            return Path(case)
+        raise GridError(
+            f"'{case}' is a folder with no CGMES model. Name a case file or a built-in case."
+        )
     if not re.fullmatch(r"\w+", case):
         stem = case.removesuffix(".m")
         hint = f"For the built-in case, write '{stem}'." if stem in builtin else "Check the path."
@@ -143,10 +164,19 @@ def read_case_file(case: str | os.PathLike[str]) -> CaseFile:
     named = path.suffix.lower()
     if named in _REFUSED:
         raise GridError(f"{path} is {_REFUSED[named]}, which is not read as a grid. {_REMEDY}")
-    text = _text(path)
-    suffix = next(key for key in reversed(READERS) if key == named or READERS[key].claims(text))
+    own = [
+        key for key, reader in READERS.items() if reader.claims_path and reader.claims_path(path)
+    ]
+    text = "" if own else _text(path)
+    matching = (key for key in reversed(READERS) if key == named or READERS[key].claims(text))
+    suffix = own[0] if own else next(matching)
     grid, notes = READERS[suffix].read(text, path.stem, str(path))
     return CaseFile(with_jumpers_as_links(grid), suffix, notes)
+
+
+def case_bytes(path: Path) -> bytes:
+    """A case as one file that can be read anywhere."""
+    return packed_model(path) if is_cgmes(path) else path.read_bytes()
 
 
 def case_text(case: str) -> str:

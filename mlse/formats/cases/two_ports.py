@@ -1,15 +1,18 @@
 """The branch model that every case format is reduced to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mlse.core.arrays import Complexes
+from mlse.core.arrays import Booleans, Complexes, Floats, Integers
+from mlse.grid.controls import Controls
 from mlse.grid.network import Grid
 
 Numbers = NDArray[np.inexact[Any]]
+MOST_POSITIONS = 1000
 _NEGLIGIBLE_PU = 1e-6
 
 
@@ -30,6 +33,85 @@ def two_ports(
         [-series / ratio, series + shunt_to],
     ]
     return np.moveaxis(np.array(rows, dtype=np.complex128), 2, 0)
+
+
+class Branches(NamedTuple):
+    """The branches of one table, under the names of the ``Grid`` fields that they fill."""
+
+    branch_ids: list[str]
+    from_bus: Integers
+    to_bus: Integers
+    in_service: Booleans
+    admittance: Complexes
+    is_link: Booleans
+    shift_deg: Floats
+    whole: "Whole"
+
+
+class Whole(NamedTuple):
+    """The same branches with every switch closed."""
+
+    in_service: Booleans
+    ratios: Floats
+    ends: Integers
+    admittance: Complexes
+    shift_deg: Floats
+
+
+def switched_branches(
+    ids: list[str],
+    in_service: Booleans,
+    ends: Integers,
+    opened: Booleans,
+    impedance: Numbers,
+    shunts: tuple[Numbers, Numbers],
+    tap: Floats | float = 1.0,
+    shift_deg: Floats | float = 0.0,
+) -> Branches:
+    """The two-ports of ``ends``. ``opened`` (2, branches) marks the ends that are switched off.
+
+    A branch that is open at one end loops back to the other, where it still draws current. So it
+    joins no buses, its closed end's meters read the charging, and its open end's read zero.
+    """
+    shift = np.zeros(len(ids)) + shift_deg
+    admittance = two_ports(impedance, *shunts, tap * np.exp(1j * np.radians(shift)))
+    whole = Whole(in_service, np.zeros(len(ids)) + tap, ends.T, admittance.copy(), shift.copy())
+    in_service, ends = in_service & ~opened.all(axis=0), ends.copy()
+    for near, far in ((0, 1), (1, 0)):
+        rows = in_service & opened[far]
+        # Written with the shunts, since a difference of the two-port's large terms loses digits.
+        drawn = shunts[near] + shunts[far] / (1 + impedance * shunts[far])
+        admittance[rows] = 0
+        admittance[rows, near, near] = (drawn / (tap**2 if near == 0 else 1.0))[rows]
+        ends[far, rows], shift[rows] = ends[near, rows], 0.0
+    is_link = in_service & ~opened.any(axis=0) & (impedance == 0)
+    return Branches(ids, ends[0], ends[1], in_service, admittance, is_link, shift, whole)
+
+
+class Tap(NamedTuple):
+    """A tap changer at one end of a branch."""
+
+    branch: int
+    end: int
+    position: float
+    least: float
+    most: float
+    ratios: Complexes
+    """From the lowest position: the winding's voltage, over that at ``position``."""
+
+
+def with_taps(controls: Controls, taps: Sequence[Tap]) -> Controls:
+    if not taps:
+        return controls
+    width = max(len(tap.ratios) for tap in taps)
+    return replace(
+        controls,
+        tap_branches=np.array([tap.branch for tap in taps], np.int64),
+        tap_ends=np.array([tap.end for tap in taps], np.int64),
+        tap_positions=np.array([tap.position for tap in taps], np.float64),
+        tap_ranges=np.array([(tap.least, tap.most) for tap in taps], np.float64),
+        tap_ratios=np.array([np.pad(t.ratios, (0, width - len(t.ratios)), "edge") for t in taps]),
+    )
 
 
 def with_jumpers_as_links(grid: Grid) -> Grid:

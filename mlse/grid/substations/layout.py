@@ -27,6 +27,8 @@ class Substation:
     load: str | None = None
     generator: str | None = None
     shunt: str | None = None
+    injections: tuple[str, ...] = ()
+    """Further nodes at which power enters, where the bus has several loads or generators."""
 
     def __post_init__(self) -> None:
         where = f"substation {self.name}"
@@ -34,6 +36,7 @@ class Substation:
             raise GridError(f"{where} has no nodes. List them under 'nodes'.")
         ties = {"its load": self.load, "its generator": self.generator, "its shunt": self.shunt}
         ties |= {f"branch {branch}": node for branch, node in self.branches.items()}
+        ties |= {f"injection {n}": node for n, node in enumerate(self.injections, 1)}
         ends = [(f"breaker {name}", node) for name, pair in self.breakers.items() for node in pair]
         for what, node in (*ends, *ties.items()):
             if node is not None and node not in self.nodes:

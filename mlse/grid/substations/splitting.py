@@ -131,7 +131,8 @@ def _rewired(
             if node is not None:
                 values[buses[node]] = whole[home]
         # With an idle load or generator that has no node, any part may be the one that injects.
-        if injecting := [buses[node] for node in (station.load, station.generator) if node]:
+        nodes = (station.load, station.generator, *station.injections)
+        if injecting := [buses[node] for node in nodes if node]:
             injects[parts] = False
             injects[injecting] = grid.injects[home]
         kind[parts] = BusKind.OUT_OF_SERVICE

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from mlse.core.errors import GridError, require_extra, suggestion
 from mlse.formats.cases import builtin_grids, read_case_file
+from mlse.formats.cases.cgmes.documents import is_cgmes
+from mlse.formats.cases.reading import case_bytes
 from mlse.formats.stored_grid import GRID_STEM
 from mlse.grid.network import Grid
 
@@ -22,10 +24,10 @@ class ScanCase:
 def read_case(name: str, folder: Path, source: str) -> ScanCase:
     """The case that a recipe names: a file, counted from ``folder``, or else a built-in case."""
     file = folder / Path(name).expanduser()
-    if not file.is_file() and name.isidentifier():
+    if not file.is_file() and name.isidentifier() and not is_cgmes(file):
         file = _builtin_file(name, source)
     try:
-        case, content = read_case_file(file), file.read_bytes()
+        case, content = read_case_file(file), case_bytes(file)
         return ScanCase(case.grid, content, {GRID_STEM + case.suffix: content}, case.notes)
     except GridError as error:
         counts = "" if file.is_file() else " A path in a recipe counts from the recipe's folder."

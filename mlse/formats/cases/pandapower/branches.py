@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mlse.core.arrays import Booleans, Complexes, Floats, Integers
+from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.formats.cases.pandapower.elements import Elements
-from mlse.formats.cases.two_ports import Numbers, two_ports
+from mlse.formats.cases.two_ports import Branches, Whole, switched_branches
+
+_TABLE = "trafo_characteristic_table"
+_NO_ROW = f"{_TABLE} has no {{}} at its tap_pos. Add the row, or set tap_dependency_table to false."
 
 
 @dataclass(frozen=True)
@@ -28,29 +31,6 @@ class System:
         return self.base_kv**2 / self.base_mva
 
 
-class Branches(NamedTuple):
-    """The branches of one table, under the names of the ``Grid`` fields that they fill."""
-
-    branch_ids: list[str]
-    from_bus: Integers
-    to_bus: Integers
-    in_service: Booleans
-    admittance: Complexes
-    is_link: Booleans
-    shift_deg: Floats
-    whole: "Whole"
-
-
-class Whole(NamedTuple):
-    """The same branches with every switch closed."""
-
-    in_service: Booleans
-    ratios: Floats
-    ends: Integers
-    admittance: Complexes
-    shift_deg: Floats
-
-
 def lines(table: Elements, system: System) -> Branches:
     ends = _ends(table, system, "from_bus", "to_bus")
     length, parallel = table.numbers("length_km"), table.positive("parallel", 1.0)
@@ -62,7 +42,9 @@ def lines(table: Elements, system: System) -> Branches:
     impedance, shunt = ohms * length / parallel / base_ohm, siemens * length * parallel * base_ohm
     # In pandapower a line to a bus that is out of service still charges from its other end.
     opened = _opened(table, "l", ends, system) | ~system.buses.in_service[ends]
-    return _branches(table, ends, opened, impedance, (shunt / 2, shunt / 2))
+    return switched_branches(
+        table.ids, table.in_service, ends, opened, impedance, (shunt / 2, shunt / 2)
+    )
 
 
 def transformers(table: Elements, system: System) -> Branches:
@@ -72,7 +54,7 @@ def transformers(table: Elements, system: System) -> Branches:
     equivalent has the series impedance Z = z + z_hv z_lv y, and the shunts y z_lv / Z and y z_hv /
     Z.
     """
-    for column in ("tap_dependency_table", "tap2_dependency_table", "tap_dependent_impedance"):
+    for column in ("tap2_dependency_table", "tap_dependent_impedance"):
         table.refuse(
             table.flags(column, False) & table.in_service,
             f"{column} is not modelled. Enter the present tap's values, and set it to false.",
@@ -83,14 +65,19 @@ def transformers(table: Elements, system: System) -> Branches:
     rating, parallel = table.positive("sn_mva"), table.positive("parallel", 1.0)
     own_base = (lv_kv / lv_base) ** 2 * system.base_mva / rating / parallel
 
-    whole, resistive = table.numbers("vk_percent") / 100, table.numbers("vkr_percent") / 100
+    # A three-winding transformer's legs come with the present tap's values.
+    is_leg = table.kind == "trafo3w"
+    whole, resistive = (
+        (table.numbers(column) if is_leg else at_present_tap(table, column)) / 100
+        for column in ("vk_percent", "vkr_percent")
+    )
     table.refuse(
         table.in_service & ((np.abs(resistive) > np.abs(whole)) | (whole == 0)),
         "vk_percent must not be zero, or smaller than vkr_percent.",
     )
-    leakage = (resistive + 1j * np.sign(whole) * _other_leg(whole, resistive)) * own_base
+    leakage = (resistive + 1j * np.sign(whole) * other_leg(whole, resistive)) * own_base
     iron = table.numbers("pfe_kw") / 1e3 / rating
-    magnetising = (iron - 1j * _other_leg(table.numbers("i0_percent") / 100, iron)) / own_base
+    magnetising = (iron - 1j * other_leg(table.numbers("i0_percent") / 100, iron)) / own_base
 
     if system.options.get("trafo_model") == "pi":
         impedance, shunts = leakage, (magnetising / 2, magnetising / 2)
@@ -102,9 +89,11 @@ def transformers(table: Elements, system: System) -> Branches:
         impedance = leakage + hv_part * lv_part * magnetising
         share = magnetising / np.where(impedance == 0, 1.0, impedance)
         shunts = (lv_part * share, hv_part * share)
-    opened = _opened(table, "t", ends, system)
+    opened = _opened(table, "t3" if is_leg else "t", ends, system)
     tap = (hv_kv / hv_base) / (lv_kv / lv_base)
-    return _branches(table, ends, opened, impedance, shunts, tap, shift_deg)
+    return switched_branches(
+        table.ids, table.in_service, ends, opened, impedance, shunts, tap, shift_deg
+    )
 
 
 def impedances(table: Elements, system: System) -> Branches:
@@ -120,7 +109,9 @@ def impedances(table: Elements, system: System) -> Branches:
         for end in "ft"
     )
     opened = np.zeros(ends.shape, dtype=np.bool_)
-    return _branches(table, ends, opened, forward * own_base, (shunt_from, shunt_to))
+    return switched_branches(
+        table.ids, table.in_service, ends, opened, forward * own_base, (shunt_from, shunt_to)
+    )
 
 
 def bus_switches(system: System) -> Branches:
@@ -132,7 +123,14 @@ def bus_switches(system: System) -> Branches:
     angle = np.arctan2(1.0, system.options.get("switch_rx_ratio", 2.0))
     impedance = table.numbers("z_ohm", 0.0).clip(min=0) * np.exp(1j * angle)
     opened, none = np.tile(~table.flags("closed", True), (2, 1)), np.zeros_like(impedance)
-    every = _branches(table, ends, opened, impedance / system.base_ohm[ends[0]], (none, none))
+    every = switched_branches(
+        table.ids,
+        table.in_service,
+        ends,
+        opened,
+        impedance / system.base_ohm[ends[0]],
+        (none, none),
+    )
     ids = [label for label, kept in zip(every.branch_ids, rows, strict=True) if kept]
     arrays: list[Any] = [field[rows] for field in every[1:-1]]
     whole: list[Any] = [field[rows] for field in every.whole]
@@ -143,7 +141,7 @@ def _ends(table: Elements, system: System, *columns: str) -> Integers:
     return np.array([table.positions(column, system.buses) for column in columns])
 
 
-def _other_leg(hypotenuse: Floats, leg: Floats) -> Floats:
+def other_leg(hypotenuse: Floats, leg: Floats) -> Floats:
     return np.sqrt(np.maximum(hypotenuse**2 - leg**2, 0.0))
 
 
@@ -153,6 +151,11 @@ def _tapped(table: Elements) -> tuple[Floats, Floats]:
     shift_deg = table.numbers("shift_degree", 0.0)
     for tap in ("tap", "tap2"):
         sizes, turns = tap_effect(table, tap, table.numbers(f"{tap}_pos", np.nan))
+        table.refuse(
+            table.in_service & np.isnan(sizes + turns),
+            _NO_ROW.format("voltage_ratio and angle_deg"),
+        )
+        sizes, turns = np.nan_to_num(sizes, nan=1.0), np.nan_to_num(turns)
         for end, (side, sign) in enumerate((("hv", 1), ("lv", -1))):
             here = table.equals(f"{tap}_side", side)
             rated_kv[end] *= np.where(here, sizes, 1.0)
@@ -161,7 +164,10 @@ def _tapped(table: Elements) -> tuple[Floats, Floats]:
 
 
 def tap_effect(table: Elements, tap: str, positions: Floats) -> tuple[Floats, Floats]:
-    """The factor on the winding's voltage, and its turn in degrees, at (..., transformers)."""
+    """The factor on the winding's voltage, and its turn in degrees, at (..., transformers).
+
+    Both are NaN at a position that a transformer's dependency table lacks.
+    """
     # A changer that lacks its position or its neutral stays at neutral.
     steps = np.nan_to_num(positions - table.numbers(f"{tap}_neutral", np.nan))
     size = table.numbers(f"{tap}_step_percent", 0.0) / 100
@@ -179,13 +185,33 @@ def tap_effect(table: Elements, tap: str, positions: Floats) -> tuple[Floats, Fl
     half = np.where(ideal, steps * size / 2, 0.0).clip(-1.0, 1.0)
     boost = np.where(ratio, 1 + steps * size * np.exp(1j * np.radians(degrees)), 1.0)
     turn = steps * degrees + 2 * np.degrees(np.arcsin(half))
-    return np.abs(boost), np.where(ideal, turn, np.angle(boost, deg=True))
+    sizes, turns = np.abs(boost), np.where(ideal, turn, np.angle(boost, deg=True))
+    if (tabled := table.flags(f"{tap}_dependency_table", False)).any():
+        sizes = np.where(tabled, table.looked_up(_TABLE, "voltage_ratio", positions), sizes)
+        turns = np.where(tabled, table.looked_up(_TABLE, "angle_deg", positions), turns)
+    at_star = table.flags("tap_at_star_point", False)
+    return sizes ** np.where(at_star, -1, 1), np.where(at_star, -turns, turns)
+
+
+def at_present_tap(table: Elements, column: str) -> Floats:
+    """A column's values, or those of the dependency table for transformers that have one."""
+    if not (tabled := table.flags("tap_dependency_table", False) & table.in_service).any():
+        return table.numbers(column)
+    values = table.looked_up(_TABLE, column, table.optional("tap_pos"))
+    table.refuse(tabled & np.isnan(values), _NO_ROW.format(column))
+    values[~tabled] = table.rows(~tabled).numbers(column)
+    return values
 
 
 def _opened(table: Elements, code: str, ends: Integers, system: System) -> Booleans:
     """(2, branches): whether a switch is open at the from end, and at the to end."""
     switches = system.switches
     rows = switches.equals("et", code) & ~switches.flags("closed", True)
+    if code == "t3":
+        # A leg has the switches at its own terminal, and an idle transformer has no legs.
+        terminals = set(zip(table.index, table.optional("terminal"), strict=True))
+        places = zip(switches.optional("element"), switches.optional("bus"), strict=True)
+        rows &= np.array([place in terminals for place in places], np.bool_)
     branch = switches.positions("element", table, rows)[rows]
     at_end = ends[:, branch] == switches.positions("bus", system.buses, rows)[rows]
     stray = np.zeros_like(rows)
@@ -197,34 +223,3 @@ def _opened(table: Elements, code: str, ends: Integers, system: System) -> Boole
     if system.options.get("neglect_open_switch_branches"):
         opened[:] = opened.any(axis=0)
     return opened
-
-
-def _branches(
-    table: Elements,
-    ends: Integers,
-    opened: Booleans,
-    impedance: Numbers,
-    shunts: tuple[Numbers, Numbers],
-    tap: Floats | float = 1.0,
-    shift_deg: Floats | float = 0.0,
-) -> Branches:
-    """The two-ports of a table. ``opened`` (2, branches) marks the ends that are switched off.
-
-    A branch that is open at one end loops back to the other, where it still draws current. So it
-    joins no buses, its closed end's meters read the charging, and its open end's read zero.
-    """
-    shift = np.zeros(len(table)) + shift_deg
-    admittance = two_ports(impedance, *shunts, tap * np.exp(1j * np.radians(shift)))
-    whole = Whole(
-        table.in_service, np.zeros(len(table)) + tap, ends.T, admittance.copy(), shift.copy()
-    )
-    in_service, ends = table.in_service & ~opened.all(axis=0), ends.copy()
-    for near, far in ((0, 1), (1, 0)):
-        rows = in_service & opened[far]
-        # Written with the shunts, since a difference of the two-port's large terms loses digits.
-        drawn = shunts[near] + shunts[far] / (1 + impedance * shunts[far])
-        admittance[rows] = 0
-        admittance[rows, near, near] = (drawn / (tap**2 if near == 0 else 1.0))[rows]
-        ends[far, rows], shift[rows] = ends[near, rows], 0.0
-    is_link = in_service & ~opened.any(axis=0) & (impedance == 0)
-    return Branches(table.ids, ends[0], ends[1], in_service, admittance, is_link, shift, whole)

@@ -1,22 +1,26 @@
 """pandapower's switches, tap changers and shunts as a grid's controls."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mlse.core.arrays import Complexes
-from mlse.formats.cases.pandapower.branches import Branches, System, Whole, tap_effect
+from mlse.formats.cases.pandapower.branches import System, tap_effect
 from mlse.formats.cases.pandapower.elements import Elements
+from mlse.formats.cases.two_ports import MOST_POSITIONS, Branches, Tap, Whole, with_taps
 from mlse.grid.controls import BOTH_ENDS, Controls
-
-_MOST_POSITIONS = 1000
 
 
 def controls_of(
-    system: System, parts: Sequence[Branches], trafos: Elements, shunts: Elements, step: Complexes
+    system: System,
+    parts: Sequence[Branches],
+    trafos: Sequence[Elements],
+    shunts: Elements,
+    step: Complexes,
 ) -> Controls:
-    """``step`` is each shunt's admittance per step, in per unit."""
+    """``trafos`` has the two-winding transformers, and then the legs of the others. ``step`` is
+    each shunt's admittance per step, in per unit.
+    """
     whole = Whole(*map(np.concatenate, zip(*(part.whole for part in parts), strict=True)))
     places = {label: at for at, label in enumerate(i for part in parts for i in part.branch_ids)}
     ends = np.concatenate([np.column_stack([part.from_bus, part.to_bus]) for part in parts])
@@ -28,12 +32,23 @@ def controls_of(
     branches = [
         places.get(f"{k}-{e}".removesuffix(".0"), -1) for k, e in zip(kinds, elements, strict=True)
     ]
+    legs = {
+        (label, bus): places[name]
+        for leg in trafos[1:]
+        for label, bus, name in zip(leg.index, leg.optional("terminal"), leg.ids, strict=True)
+    }
+    at_bus = table.optional("bus")
+    for row in np.flatnonzero(table.equals("et", "t3")):
+        branches[row] = legs.get((elements[row], at_bus[row]), -1)
     known = np.flatnonzero(np.array(branches) >= 0)
     own = np.array(branches, np.int64)[known]
-    at_far_end = system.buses.index[whole.ends[own, 0]] != table.optional("bus")[known]
+    at_far_end = system.buses.index[whole.ends[own, 0]] != at_bus[known]
     as_a_whole = (kinds[known] == "switch") | bool(
         system.options.get("neglect_open_switch_branches")
     )
+    # A table's steps are uneven, so such a shunt stays where it is.
+    even = ~shunts.flags("step_dependency_table", False)
+    shunts, step = shunts.rows(even), step[even]
     steps = shunts.numbers("step", 1.0) * shunts.in_service
     controls = Controls(
         whole.in_service,
@@ -52,29 +67,33 @@ def controls_of(
         shunt_most=np.fmax(shunts.optional("max_step"), shunts.numbers("step", 1.0)),
         shunt_admittance=step,
     )
-    return _with_taps(controls, trafos, np.array([places[label] for label in trafos.ids], np.int64))
+    taps = [tap for table in trafos for tap in _taps(table, places)]
+    return with_taps(controls, taps)
 
 
-def _with_taps(controls: Controls, table: Elements, branches: np.ndarray) -> Controls:
+def _taps(table: Elements, places: Mapping[str, int]) -> list[Tap]:
     """The first changer of each transformer that has a range of positions."""
     least, most, neutral, now = (
         table.optional(f"tap_{x}") for x in ("min", "max", "neutral", "pos")
     )
     now, counts = np.where(np.isnan(now), neutral, now), most - least + 1
-    tapped = table.equals("tap_side", "hv", "lv") & (counts > 1) & (counts <= _MOST_POSITIONS)
-    # pandapower ignores a changer with no type or no step, so that one has no positions here.
-    sizes, turns = tap_effect(table, "tap", np.vstack([least, most]))
-    tapped &= (sizes[0] != sizes[1]) | (turns[0] != turns[1])
+    tapped = table.equals("tap_side", "hv", "lv") & (counts > 1) & (counts <= MOST_POSITIONS)
     if not tapped.any():
-        return controls
+        return []
     positions = np.minimum(least + np.arange(counts[tapped].max())[:, None], most)
     sizes, turns = tap_effect(table, "tap", np.vstack([now, positions]))
-    ratios = (sizes * np.exp(1j * np.radians(turns)))[:, tapped]
-    return replace(
-        controls,
-        tap_branches=branches[tapped],
-        tap_ends=table.equals("tap_side", "lv")[tapped].astype(np.int64),
-        tap_positions=now[tapped],
-        tap_ranges=np.column_stack([least, most])[tapped],
-        tap_ratios=(ratios[1:] / ratios[0]).T,
-    )
+    ratios = sizes * np.exp(1j * np.radians(turns))
+    # pandapower ignores a changer with no type or no step, so that one has no positions here.
+    tapped &= np.isfinite(ratios).all(axis=0) & (ratios[1:] != ratios[1]).any(axis=0)
+    ends, ids = table.equals("tap_side", "lv"), table.ids
+    return [
+        Tap(
+            places[ids[at]],
+            int(ends[at]),
+            now[at],
+            least[at],
+            most[at],
+            ratios[1:, at] / ratios[0, at],
+        )
+        for at in np.flatnonzero(tapped)
+    ]

@@ -13,11 +13,14 @@ from mlse.core.errors import GridError, listing
 class Elements:
     """One table. Every column comes out as a new array, so the network is never changed."""
 
-    def __init__(self, network: Mapping[str, Any], kind: str, source: str) -> None:
+    def __init__(
+        self, network: Mapping[str, Any], kind: str, source: str, suffix: str = ""
+    ) -> None:
         frame = network.get(kind, pd.DataFrame())
         if not isinstance(frame, pd.DataFrame) or not frame.columns.is_unique:
             raise GridError(f"{source}: '{kind}' is not a table of elements. Restore it.")
-        self.kind, self.index, self._frame, self._source = kind, frame.index, frame, source
+        self.kind, self.index, self.frame = kind, frame.index, frame
+        self._network, self._source, self._suffix = network, source, suffix
         self.refuse(self.index.duplicated(), "the index is repeated. Renumber the table.")
         self.in_service = self.flags("in_service", True)
 
@@ -25,11 +28,31 @@ class Elements:
         return len(self.index)
 
     def __contains__(self, column: str) -> bool:
-        return column in self._frame
+        return column in self.frame
 
     @property
     def ids(self) -> list[str]:
-        return [f"{self.kind}-{label}" for label in self.index]
+        return [f"{self.kind}-{label}{self._suffix}" for label in self.index]
+
+    def rows(self, chosen: Booleans) -> "Elements":
+        return self._with(self.frame[chosen], self._suffix)
+
+    def changed(self, columns: Mapping[str, Any], suffix: str) -> "Elements":
+        """The same elements with these columns, and a suffix to their ids."""
+        return self._with(self.frame.assign(**columns), suffix)
+
+    def _with(self, frame: pd.DataFrame, suffix: str) -> "Elements":
+        return Elements({**self._network, self.kind: frame}, self.kind, self._source, suffix)
+
+    def looked_up(self, kind: str, column: str, steps: Floats) -> Floats:
+        """A column of the characteristic table ``kind`` at (..., elements) steps, or else NaN."""
+        frame = self._network.get(kind)
+        frame = frame.reset_index(drop=True) if isinstance(frame, pd.DataFrame) else pd.DataFrame()
+        table = Elements({kind: frame}, kind, self._source)
+        keys = zip(table.optional("id_characteristic"), table.optional("step"), strict=True)
+        values = dict(zip(keys, table.optional(column), strict=True))
+        wanted = np.broadcast(self.optional("id_characteristic_table"), steps)
+        return np.reshape([values.get(key, np.nan) for key in wanted], wanted.shape)
 
     def refuse(self, faulty: Booleans, reason: str) -> None:
         """Raise ``GridError`` naming the elements marked in ``faulty``, if there are any."""
@@ -75,8 +98,8 @@ class Elements:
         return found
 
     def _cells(self, column: str, required: bool = False) -> "pd.Series[Any]":
-        if column in self._frame:
-            return self._frame[column]
+        if column in self.frame:
+            return self.frame[column]
         if required and len(self):
             raise GridError(
                 f"{self._source}: the {self.kind} table has no column '{column}'. If the network "

@@ -2,15 +2,21 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, count
 
 from mlse.core.errors import GridError
 
 _LONGEST_LINE = 5000
 _LARGEST = 1e30
-# A name may hold an apostrophe, so the quote that closes it is the one before a separator.
-_TOKEN = re.compile(r"""'.*?'(?=[\s,/]|$)|'[^']*'|"[^"]*"|[,/]|[^\s,/'"]+|['"]""")
+_OTHER_TOKENS = r"""|'[^']*'|"[^"]*"|[,/]|[^\s,/'"]+|['"]"""
+# A name may hold an apostrophe, doubled or not, so the quote that closes it is one before a
+# separator. Where a blank is not enough to tell, it is the one before a comma.
+_TOKENS = (
+    re.compile(r"'(?:[^']|'')*+'(?=[\s,/]|$)|'.*?'(?=[\s,/]|$)" + _OTHER_TOKENS),
+    re.compile(r"'.*?'(?=\s*(?:[,/]|$))" + _OTHER_TOKENS),
+)
 # Fortran writes D for E.
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?", re.ASCII | re.IGNORECASE)
 
@@ -19,14 +25,23 @@ def split_fields(line: str, place: str) -> tuple[list[str], str | None]:
     """The fields, without their quotes, and the comment after a slash if there is a slash."""
     if len(line) > _LONGEST_LINE:
         raise GridError(f"{place}: no PSS/E line is over {_LONGEST_LINE} characters long.")
+    for pattern in _TOKENS:
+        if (found := _split(line, pattern)) is not None:
+            return found
+    raise GridError(f"{place}: a quote is not closed. Add the other one.")
+
+
+def _split(line: str, pattern: re.Pattern[str]) -> tuple[list[str], str | None] | None:
     fields: list[str] = []
     expecting = True
-    for match in _TOKEN.finditer(line):
+    for match in pattern.finditer(line):
         token = match[0]
         if token == "/":
             return fields, line[match.end() :]
-        if token in ("'", '"'):
-            raise GridError(f"{place}: a quote is not closed. Add the other one.")
+        # A quote straight after a word is the end of a name that was cut short.
+        is_stray = token[0] == "'" and line[match.start() - 1 : match.start()].isalpha()
+        if token in ("'", '"') or (is_stray and pattern is _TOKENS[0]):
+            return None
         if token != ",":
             fields.append(token[1:-1].strip() if token[0] in "'\"" else token)
         elif expecting:
@@ -45,6 +60,12 @@ def as_number(text: str) -> float | None:
 def as_id(text: str) -> str:
     """A unit's or a circuit's id, as PSS/E compares them and as a channel can hold them."""
     return re.sub(r"[^A-Z0-9_]", "_", text.upper()) or "1"
+
+
+def unused_id(name: str, taken: Container[str]) -> str:
+    """``name``, or else the first of ``name_2``, ``name_3`` and so on that is free."""
+    names = chain([name], (f"{name}_{number}" for number in count(2)))
+    return next(each for each in names if each not in taken)
 
 
 @dataclass(frozen=True)

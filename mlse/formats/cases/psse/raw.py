@@ -1,14 +1,14 @@
-"""The network of a PSS/E .raw file, of versions 32 to 35."""
+"""The network of a PSS/E .raw file, of versions 30 to 36."""
 
-from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Container
 from dataclasses import replace
-from typing import TypeVar
+from itertools import product
 
 import numpy as np
 
 from mlse.core.errors import GridError, listing
-from mlse.formats.cases.psse.fields import Record, as_id
+from mlse.formats.cases.psse.fields import Record, as_id, as_number, unused_id
 from mlse.formats.cases.psse.network import Branch, Bus, Load, Network, Unit
 from mlse.formats.cases.psse.sections import RawFile, read_sections
 from mlse.formats.cases.psse.transformers import Transformers
@@ -19,30 +19,42 @@ _DEVICES = {
     "VSC DC": ("DC line", 1),
     "multi-terminal DC": ("DC line", 0),
     "FACTS": ("FACTS device", 1),
+    "GNE": ("GNE device", 1),
     "induction machine": ("induction machine at bus", 1),
 }
 """By section, the devices that are not modelled: their noun, and default mode (0 is off)."""
+_NOT_FOR_ESTIMATES = {
+    "bus": ("VM", "VA", "NVHI", "NVLO"),
+    "generator": ("QT", "QB", "VS", "MBASE", "ZR", "ZX", "RT", "XT"),
+}
+"""By section, the numbers that only a power flow or a simulation needs."""
+_POSITIVE = ("VM", "VS", "MBASE")
 _AT_LIMIT_MVAR = 0.01
 _SAME_VOLTAGE_PU = 1e-4
 _BALANCED_MVA = 1.0
 _ROUNDING_PU = 2e-5
 """The error of a voltage difference, where voltages are written to five decimals."""
 
-_Item = TypeVar("_Item")
 
+def raw_network(text: str, source: str, for_estimates: bool = False) -> Network:
+    """The network in a .raw file's text. ``source`` names the file in messages.
 
-def raw_network(text: str, source: str) -> Network:
-    """The network in a .raw file's text. ``source`` names the file in messages."""
-    return _Reader(read_sections(text, source), source).network()
+    With ``for_estimates``, a fault that only a power flow or a simulation would suffer from is a
+    note, and not an error.
+    """
+    return _Reader(read_sections(text, source), source, for_estimates).network()
 
 
 class _Reader:
-    def __init__(self, raw: RawFile, source: str) -> None:
+    def __init__(self, raw: RawFile, source: str, for_estimates: bool) -> None:
         self._raw, self._source, self._base = raw, source, raw.base_mva
+        self._for_estimates = for_estimates
         self._buses: dict[str, Bus] = {}
         self._notes: dict[str, list[str]] = defaultdict(list)
 
     def network(self) -> Network:
+        if self._for_estimates:
+            self._clear_unusable_fields()
         self._read_buses()
         loads, shunts, units = self._loads(), self._shunts(), self._units()
         branches = self._branches()
@@ -51,6 +63,30 @@ class _Reader:
         )
         notes = (note.format(listing(names)) for note, names in self._notes.items())
         return replace(network, notes=tuple(notes))
+
+    def _clear_unusable_fields(self) -> None:
+        for section, names in _NOT_FOR_ESTIMATES.items():
+            for lines, name in product(self._raw.sections[section], names):
+                value = as_number(text) if (text := lines[0].text(name)) else 0.0
+                if value is None or (value < 0 and name in _POSITIVE):
+                    fields = list(lines[0].fields)
+                    fields[lines[0].columns[name]] = ""
+                    lines[0] = replace(lines[0], fields=fields)
+                    note = "Unusable values that no estimate needs take their defaults: {}."
+                    self._notes[note].append(f"{name} in {lines[0].place.rpartition(', ')[2]}")
+
+    def _free_id(self, name: str, taken: Container[str], noun: str, record: Record) -> str:
+        """The id of a load or a unit. A .dyr file could not tell two units with one id apart."""
+        if name not in taken:
+            return name
+        if not self._for_estimates:
+            raise record.fault(
+                f"{noun} {name} is listed twice, or two ids differ only in a sign such as '#'. "
+                "Give one another id."
+            )
+        name = unused_id(name, taken)
+        self._notes[f"{noun.capitalize()}s that repeat an id are kept, as {{}}."].append(name)
+        return name
 
     def _bus(self, record: Record, field: str = "I") -> str:
         # A minus marks a branch's metered end.
@@ -71,7 +107,9 @@ class _Reader:
                 vm_min_pu=record.number("NVLO", 0.9),
                 vm_max_pu=record.number("NVHI", 1.1),
             )
-            _add(self._buses, str(number), bus, "bus", record)
+            if str(number) in self._buses:
+                raise record.fault(f"bus {number} is listed twice. Remove one, or renumber it.")
+            self._buses[str(number)] = bus
         if not self._buses:
             raise GridError(f"{self._source} holds no bus. A grid needs at least one.")
 
@@ -88,12 +126,13 @@ class _Reader:
             if on and (current or admittance):
                 note = "Loads that depend on voltage draw their power at the stored voltage: {}."
                 self._notes[note].append(name)
-            _add(loads, name, Load(bus, on * power / self._base), "load", record)
+            loads[self._free_id(name, loads, "load", record)] = Load(bus, on * power / self._base)
         return tuple(loads.values())
 
     def _shunts(self) -> dict[str, complex]:
         shunts: dict[str, complex] = defaultdict(complex)
-        for record in self._raw.records("fixed shunt"):
+        # Version 30 has them in the buses' own records.
+        for record in (*self._raw.records("bus"), *self._raw.records("fixed shunt")):
             size = record.code("STATUS") * record.complex("GL", "BL")
             shunts[self._bus(record)] += size / self._base
         for record in self._raw.records("switched shunt"):
@@ -101,7 +140,7 @@ class _Reader:
             shunts[bus] += 1j * on * record.number("BINIT") / self._base
             if on and record.whole("MODSW", 1):
                 self._notes["Switched shunts stay at BINIT, at buses {}."].append(bus)
-        return dict(shunts)
+        return {bus: size for bus, size in shunts.items() if size}
 
     def _units(self) -> dict[str, Unit]:
         units: dict[str, Unit] = {}
@@ -120,7 +159,7 @@ class _Reader:
                 impedance=complex(record.number("ZR"), record.number("ZX", 1.0)),
                 has_step_up=record.complex("RT", "XT") != 0,
             )
-            _add(units, name, unit, "generator", record)
+            units[self._free_id(name, units, "generator", record)] = unit
             if unit.in_service:
                 running[bus].append(record)
         held = {bus: self._held_voltage(bus, records) for bus, records in running.items()}
@@ -166,27 +205,28 @@ class _Reader:
                 found.append((first, transformers.two_windings(lines, buses)))
             else:
                 star, bus, legs = transformers.three_windings(lines, buses)
-                _add(self._buses, star, bus, "transformer", first)
+                self._buses[star] = bus
                 found += [(first, leg) for leg in legs]
         return self._named(found)
 
     def _named(self, found: list[tuple[Record, Branch]]) -> dict[str, Branch]:
         branches: dict[str, Branch] = {}
-        seen = Counter[str]()
         for record, branch in found:
             if branch.ends[0] == branch.ends[1]:
                 raise record.fault(f"both ends are at bus {branch.ends[0]}. Correct one.")
             name = "-".join([*branch.ends, as_id(record.text("CKT"))])
-            seen[name] += 1
             # Converters from MATPOWER give parallel lines one circuit id.
-            if seen[name] > 1:
-                name = f"{name}_{seen[name]}"
+            if name in branches:
+                name = unused_id(name, branches)
                 self._notes["Branches that repeat an id are kept, in parallel, as {}."].append(name)
-            _add(branches, name, branch, "branch", record)
+            branches[name] = branch
         return branches
 
     def _with_devices(self, network: Network) -> Network:
-        """A device that is not modelled becomes the loads that it is in the stored power flow."""
+        """A device that is not modelled is an injection at its buses, which estimates find.
+
+        For a power flow it is the loads that it is in the stored one, if there is one.
+        """
         names, running, terminals = [], set(), []
         for section, (noun, default) in _DEVICES.items():
             for first, *converters in self._raw.sections[section]:
@@ -199,24 +239,27 @@ class _Reader:
         substations = self._raw.sections["substation"]
         if not (names or substations):
             return replace(network, loads=(*network.loads, *terminals))
-        if (loads := _balancing_loads(network, running, self._source)) is None:
+        loads = _balancing_loads(network, running, self._source) if names else []
+        if not self._for_estimates and (
+            loads is None or (not names and _balancing_loads(network, (), self._source) is None)
+        ):
             what = listing(names) or "the breakers of its substation data"
             raise GridError(
                 f"{self._source}: mlse does not model {what}, and the file's voltages do not "
-                "balance the rest, so they cannot stand in. Solve the case in PSS/E and save it "
-                "as buses and branches, or replace those devices by loads."
+                "balance the rest, so they cannot stand in. The case serves for estimates only. To "
+                "simulate it, solve it in PSS/E and save it as buses and branches, or replace "
+                "those devices by loads."
             )
-        if names:
+        if loads is None:
+            self._notes[
+                "The file stores no power flow, so what enters from {} is unknown. Estimates find "
+                "it; power flows and pseudo-measurements take it as zero."
+            ] = names
+        elif names:
             self._notes["Fixed loads, from the stored power flow, stand in for {}."] = names
         if substations:
             self._notes["Substation data are not read: each bus is one node."] = []
-        return replace(network, loads=(*network.loads, *terminals, *loads))
-
-
-def _add(items: dict[str, _Item], name: str, item: _Item, noun: str, record: Record) -> None:
-    if name in items:
-        raise record.fault(f"{noun} {name} is listed twice. Remove one, or give it another id.")
-    items[name] = item
+        return replace(network, loads=(*network.loads, *terminals, *(loads or ())))
 
 
 def _balancing_loads(network: Network, buses: Collection[str], source: str) -> list[Load] | None:

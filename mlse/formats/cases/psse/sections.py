@@ -8,15 +8,27 @@ from functools import cache
 from mlse.core.errors import GridError
 from mlse.formats.cases.psse.fields import Record, as_number, split_fields
 
-VERSIONS = (32, 33, 34, 35)
+VERSIONS = range(30, 37)
 
 _HEADER = re.compile(r"(\s*@!.*\n)*\s*[01][ \t]*[ \t,][ \t,]*\d[\d.]*[ \t]*[ \t,/]")
 _ORDER = (
-    *("bus", "load", "fixed shunt", "generator", "branch", "switching device", "transformer"),
+    *("bus", "load", "fixed shunt", "voltage droop control", "generator", "rating set", "branch"),
+    *("switching device", "transformer"),
     *("area", "two-terminal DC", "VSC DC", "impedance correction", "multi-terminal DC"),
     *("multi-section line", "zone", "inter-area transfer", "owner", "FACTS", "switched shunt"),
-    *("GNE", "induction machine", "substation"),
+    *("GNE", "induction machine", "load type", "interface", "interface element", "substation"),
 )
+_SINCE = {
+    "fixed shunt": 31,
+    "GNE": 32,
+    "switching device": 34,
+    **dict.fromkeys(("voltage droop control", "rating set", "load type"), 36),
+    **dict.fromkeys(("interface", "interface element"), 36),
+}
+"""The first version with each section that not all have."""
+_STATED_VERSION = re.compile(r"PSS\S{0,4}E-(\d\d)", re.I)
+_VERSION_30_BUS_FIELDS = 11
+_GNE_VALUES_PER_LINE = 10
 _LAST_NEEDED = "switched shunt"
 _ENDING = re.compile(
     r"\s*END OF (BUS|LOAD|FIXED SHUNT|GENERATOR|BRANCH|TRANSFORMER|SWITCHED SHUNT) DATA", re.I
@@ -52,12 +64,15 @@ def read_sections(text: str, source: str) -> RawFile:
         )
     if header.code("IC", default=0):
         raise header.fault("IC is 1, so this holds changes to another case. Save the whole case.")
-    if (version := header.whole("REV")) not in VERSIONS:
+    # Until version 31 there is no REV, but PSS/E names itself in the comment.
+    written = _STATED_VERSION.search(lines.comment)
+    lines.skip_titles()
+    version = header.whole("REV") or (int(written[1]) if written else lines.version_by_bus())
+    if version not in VERSIONS:
         stated = f"is of version {version}" if version else "does not give its version, REV"
         raise header.fault(
             f"this PSS/E file {stated}. Save it as version {VERSIONS[0]} to {VERSIONS[-1]}."
         )
-    lines.skip_titles()
     settings = lines.system_wide() if version >= 34 else ""
     threshold = re.search(r"THRSHZ\s*=\s*([^\s,]+)", settings)
     limit = as_number(threshold[1]) if threshold else None
@@ -99,6 +114,15 @@ class _Lines:
     def skip_titles(self) -> None:
         self._read += 2
 
+    def version_by_bus(self) -> int:
+        """30 if the first bus has that version's fields, and else 0."""
+        start, record = self._read, self.next({})
+        self._read = start
+        if record is None or len(record.fields) != _VERSION_30_BUS_FIELDS:
+            return 0
+        # The last is the owner, where a later version would have a voltage limit.
+        return 30 if record.fields[-1].isdecimal() else 0
+
     def system_wide(self) -> str:
         """The solver's settings, which may come before the buses. Each begins with a word."""
         start = self._read
@@ -118,14 +142,17 @@ class _Lines:
 
 def _sections(lines: _Lines, version: int) -> dict[str, list[list[Record]]]:
     sections: dict[str, list[list[Record]]] = defaultdict(list)
-    order = [name for name in _ORDER if version >= 34 or name != "switching device"]
+    order = [name for name in _ORDER if version >= _SINCE.get(name, 0)]
+    if version == 30:
+        order.remove("switched shunt")
+        order.insert(order.index("impedance correction"), "switched shunt")
     for index, name in enumerate(order):
         columns = _named(_first_line(name, version))
         while (record := lines.next(columns)) is not None and record.fields[0] != "0":
             if record.fields[0].upper() == "Q" and not any(record.fields[1:]):
                 return sections
-            if name == "GNE":
-                raise record.fault("a GNE device is the user's own code. Replace it by a load.")
+            if version == 30 and name == "switched shunt" and not record.text("RMPCT"):
+                _check_not_older(record)
             sections[name].append([record, *_other_lines(name, record, lines, version)])
             if name == "substation":
                 return sections
@@ -141,25 +168,34 @@ def _sections(lines: _Lines, version: int) -> dict[str, list[list[Record]]]:
     return sections
 
 
+def _check_not_older(shunt: Record) -> None:
+    """Version 29 looks like 30, but lacks RMPCT, so that its BINIT is one field earlier."""
+    if as_number(shunt.text("RMIDNT")) is not None:
+        raise shunt.fault("this switched shunt is of version 29. Save the case as 30 or later.")
+
+
 def _first_line(section: str, version: int) -> str:
     """The field names of a section's first line, up to the last one that is read."""
     rates = "RATE " * (12 if version >= 34 else 3)
     name = "NAME" if version >= 34 else ""
     unit, node = ("ID", "NREG") if version >= 35 else ("", "")
     embedded = "OWNER SCALE INTRPT DGENP DGENQ DGENF" if version >= 34 else ""
+    bus = "AREA ZONE OWNER VM VA NVHI NVLO" if version >= 31 else "GL BL AREA ZONE VM VA"
+    status = "ADJM STAT" if version >= 32 else ""
     return {
-        "bus": "I NAME BASKV IDE AREA ZONE OWNER VM VA NVHI NVLO",
+        "bus": f"I NAME BASKV IDE {bus}",
         "load": f"I ID STATUS AREA ZONE PL QL IP IQ YP YQ {embedded}",
         "fixed shunt": "I ID STATUS GL BL",
         "generator": f"I ID PG QG QT QB VS IREG {node} MBASE ZR ZX RT XT GTAP STAT",
         "branch": f"I J CKT R X B {name} {rates} GI BI GJ BJ ST",
-        "switching device": f"I J CKT X {rates} ST",
+        "switching device": f"I J CKT X {'RSETNAM' if version >= 36 else rates} ST",
         "transformer": f"I J K CKT CW CZ CM MAG1 MAG2 NMETR NAME STAT {'O F ' * 4} VECGRP ZCOD",
         "two-terminal DC": "NAME MODE",
         "VSC DC": "NAME MODE",
         "multi-terminal DC": "NAME NCONV NDCBS NDCLN MODE",
         "FACTS": "NAME I J MODE",
-        "switched shunt": f"I {unit} MODSW ADJM STAT VSWHI VSWLO SWREM {node} RMPCT RMIDNT BINIT",
+        "switched shunt": f"I {unit} MODSW {status} VSWHI VSWLO SWREM {node} RMPCT RMIDNT BINIT",
+        "GNE": "NAME MODEL NTERM",
         "induction machine": "I ID MODE",
     }.get(section, "I")
 
@@ -177,6 +213,8 @@ def _other_lines(section: str, first: Record, lines: _Lines, version: int) -> li
         converters = lines.more(first.whole("NCONV"))
         lines.more(first.whole("NDCBS") + first.whole("NDCLN"))
         return converters
+    if section == "GNE":
+        return _gne_terminals(first, lines)
     table = [first]
     # From version 34 a table runs on until a point whose factor is zero.
     while section == "impedance correction" and version >= 34:
@@ -184,6 +222,15 @@ def _other_lines(section: str, first: Record, lines: _Lines, version: int) -> li
             break
         table += lines.more(1)
     return table[1:]
+
+
+def _gne_terminals(first: Record, lines: _Lines) -> list[Record]:
+    """A record for each bus of a device that is the user's own code. Its values are passed over."""
+    if not 0 < (count := first.whole("NTERM", 1)) < len(first.fields) - 2:
+        raise first.fault("this GNE device lacks some of its NTERM buses. Correct it.")
+    sizes = Record(first.place, first.fields[3 + count :], _named("NREAL NINTG NCHAR"))
+    lines.more(1 + sum(-(-sizes.whole(name) // _GNE_VALUES_PER_LINE) for name in sizes.columns))
+    return [Record(first.place, [bus], _named("I")) for bus in first.fields[3 : 3 + count]]
 
 
 @cache

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mlse.formats.cases.psse.fields import Record, as_id, as_number
+from mlse.formats.cases.psse.fields import Record, as_id, as_number, unused_id
 from mlse.formats.cases.psse.network import Branch, Bus
 from mlse.formats.cases.psse.sections import RawFile
 from mlse.grid.network import BusKind
@@ -28,7 +28,8 @@ class Transformers:
     def two_windings(self, lines: Sequence[Record], ends: Sequence[str]) -> Branch:
         first, pairs, *windings = lines
         high, low = (self._ratio(first, *pair) for pair in zip(windings, ends, strict=True))
-        impedance = self._impedance(first, pairs, "1-2") * self._correction(windings[0], high)
+        impedance = self._impedance(first, pairs, "1-2")
+        impedance *= self._correction(windings[0], windings[0], high)
         tap, shift_deg = high / low, windings[0].number("ANG")
         in_service = bool(first.code("STAT"))
         if in_service and impedance == 0 and (tap != 1 or shift_deg):
@@ -41,22 +42,30 @@ class Transformers:
     ) -> tuple[str, Bus, list[Branch]]:
         """The star point's id and bus, and a branch to it from each end.
 
-        Winding 1's leg has Z₁ = (Z₁₂ + Z₃₁ − Z₂₃) / 2, and the others likewise.
+        Winding 1's leg has Z₁ = (Z₁₂ + Z₃₁ − Z₂₃) / 2, and the others likewise. The windings'
+        tables correct Z₁, Z₂ and Z₃ or, with ZCOD = 1, Z₁₂, Z₂₃ and Z₃₁. Only one winding may then
+        be adjustable, and all three tables follow its tap.
         """
         first, pairs, *windings = lines
-        star = "_".join([*ends, as_id(first.text("CKT"))])
+        star = unused_id("_".join([*ends, as_id(first.text("CKT"))]), self._buses)
         status = first.code("STAT", range(5))
-        between = [self._impedance(first, pairs, pair) for pair in ("1-2", "2-3", "3-1")]
+        between = np.array([self._impedance(first, pairs, pair) for pair in ("1-2", "2-3", "3-1")])
+        ratios = [self._ratio(first, *pair) for pair in zip(windings, ends, strict=True)]
+        by_pair = self._version >= 34 and first.code("ZCOD", default=0)
+        moving = [index for index, winding in enumerate(windings) if winding.whole("COD")]
+        follows = moving * 3 if by_pair and len(moving) == 1 else range(3)
+        factors = np.array(
+            [
+                self._correction(winding, windings[index], ratios[index])
+                for winding, index in zip(windings, follows, strict=True)
+            ]
+        )
+        if by_pair:
+            between, factors = between * factors, np.ones(3)
+        impedances = ((between.sum() / 2 - np.roll(between, -1)) * factors).tolist()
         legs = []
         for index, (winding, end) in enumerate(zip(windings, ends, strict=True)):
-            ratio = self._ratio(first, winding, end)
-            factor = self._correction(winding, ratio)
-            if factor != 1 and self._version >= 34 and first.whole("ZCOD"):
-                raise first.fault(
-                    "ZCOD is 1, and a correction of the impedances between buses is not "
-                    "modelled. Put the corrected impedances in the record, and set TAB to 0."
-                )
-            impedance = (sum(between) / 2 - between[(index + 1) % 3]) * factor
+            impedance, ratio = impedances[index], ratios[index]
             legs.append(
                 Branch(
                     (end, star),
@@ -127,8 +136,8 @@ class Transformers:
         imaginary = _imaginary_part(size, real, first, "the no-load loss MAG1 exceeds MAG2")
         return complex(real, -abs(imaginary)) * mva / self._base / rating / rating
 
-    def _correction(self, winding: Record, ratio: float) -> complex:
-        """The factor on the impedance at this ratio or, for a phase shifter, this angle."""
+    def _correction(self, winding: Record, tapped: Record, ratio: float) -> complex:
+        """The factor in a winding's table at the ``tapped`` one's ratio, or else at its angle."""
         if not (number := winding.whole("TAB")):
             return 1.0
         if number not in self._tables:
@@ -141,8 +150,8 @@ class Transformers:
         if None in cells or not len(steps) or (np.diff(steps) <= 0).any():
             raise lines[0].fault("a correction table needs numbers, in rising steps. Correct it.")
         # Ratios are never negative or as large as 2, so such a table is one of angles.
-        by_angle = abs(winding.whole("COD")) in _PHASE_SHIFTERS or steps[0] < 0 or steps[-1] > 2
-        return complex(np.interp(winding.number("ANG") if by_angle else ratio, steps, factors))
+        by_angle = abs(tapped.whole("COD")) in _PHASE_SHIFTERS or steps[0] < 0 or steps[-1] > 2
+        return complex(np.interp(tapped.number("ANG") if by_angle else ratio, steps, factors))
 
 
 def _imaginary_part(size: float, real: float, record: Record, cause: str) -> float:
