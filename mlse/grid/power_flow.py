@@ -56,7 +56,9 @@ def solve_power_flow(
             yield np.where(free, np.column_stack([np.angle(near), np.abs(near)]), stored)
         linear = np.column_stack([dc_angles(grid, injection.real), np.ones(len(main_buses))])
         linear = np.where(free, linear, stored)
-        yield from (stored, linear) if np.ptp(grid.va_deg) > 0 else (linear, stored)
+        # A slack's own angle is no stored solution.
+        is_solved = len(np.unique(grid.va_deg[~holds_angle])) > 1
+        yield from (stored, linear) if is_solved else (linear, stored)
 
     for guess in guesses():
         if (unknowns := _newton(grid, guess, free, injection)) is not None:

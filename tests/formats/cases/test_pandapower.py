@@ -8,12 +8,15 @@ import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import pytest
+from pandapower.estimation import estimate
+from pandapower.estimation.util import add_virtual_meas_from_loadflow
 
 import mlse
 from mlse.core.errors import GridError
 from mlse.formats.cases import read_grid
 from mlse.grid.channels import channel_values
 from mlse.grid.power_flow import solve_power_flow
+from mlse.grid.switching import in_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
 
@@ -63,15 +66,22 @@ def assert_matches_runpp(net, grid=None):
     grid = grid or read_grid(net)
     state = solve_power_flow(grid)
     pp.runpp(net, numba=False, tolerance_mva=1e-9)
-    buses = net.res_bus.loc[[int(label) for label in grid.bus_ids]]
+    buses = net.res_bus.loc[[int(label) for label in grid.bus_ids[: len(net.bus)]]]
     expected = (buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))).to_numpy()
-    np.testing.assert_allclose(state.voltages, expected, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(state.voltages[: len(buses)], expected, rtol=0, atol=1e-8)
     flows = {
         f"branch.{kind}-{label}.{power}_{end}_{unit}": value
         for kind, sides in (("line", ("from", "to")), ("trafo", ("hv", "lv")))
         for end, side in zip(("from", "to"), sides, strict=True)
         for power, unit in (("p", "mw"), ("q", "mvar"))
         for label, value in net[f"res_{kind}"][f"{power}_{side}_{unit}"].dropna().items()
+    }
+    flows |= {
+        f"branch.trafo3w-{label}-{side}.{power}_{end}_{unit}": value
+        for side, end in (("hv", "from"), ("mv", "to"), ("lv", "to"))
+        for power, unit in (("p", "mw"), ("q", "mvar"))
+        for label, value in net.res_trafo3w[f"{power}_{side}_{unit}"].dropna().items()
+        if net.trafo3w.in_service[label]
     }
     # pandapower gives a dead branch zero flow.
     found = np.nan_to_num(channel_values(grid, state, list(flows)))
@@ -190,14 +200,133 @@ def test_json_is_read_and_no_class_that_it_names_is_called(net, tmp_path):
     assert not mark.exists()
 
 
+@pytest.fixture
+def three(net):
+    """With a three-winding transformer in a loop, and one that is idle."""
+    pp.create_bus(net, 10, index=12)
+    pp.create_load(net, 12, 4, 1)
+    for label in (6, 2):
+        pp.create_transformer3w_from_parameters(
+            net, 4, 8, 12, 112, 21, 10.4, 63, 25, 38, 10.4, 6, 9, 0.28, 0.32, 0.35, 35, 0.9, 150, 30,
+            tap_side="hv", tap_step_percent=1.2, tap_step_degree=0, tap_pos=3, tap_neutral=1,
+            tap_min=-2, tap_max=4, tap_changer_type="Ratio", index=label, in_service=label == 6,
+        )  # fmt: skip
+    pp.create_switch(net, 12, 2, "t3", closed=False)
+    return net
+
+
+@pytest.mark.parametrize("side", ["hv", "mv", "lv"])
+@pytest.mark.parametrize(("at_star", "degrees"), [(False, 20), (True, 20), (True, np.nan)])
+def test_three_windings(three, side, at_star, degrees):
+    three.trafo3w = three.trafo3w.assign(
+        tap_side=side, tap_at_star_point=at_star, tap_step_degree=degrees
+    )
+    pp.set_user_pf_options(three, trafo3w_losses="star" if at_star else side)
+    assert read_grid(three).bus_ids[-2:] == ("12", "trafo3w-6")
+    assert_matches_runpp(three)
+
+
+@pytest.mark.parametrize(("bus", "side"), [(4, "hv"), (8, "mv"), (12, "lv")])
+def test_a_scan_operates_three_windings_as_the_tables_would(three, bus, side):
+    three.trafo3w["tap_side"] = side
+    switch = pp.create_switch(three, bus, 6, "t3")
+    grid = read_grid(three)
+    three.trafo3w["tap_pos"] = -1
+    assert_matches_runpp(three, in_state(grid, ((f"branch.trafo3w-6-{side}.tap", -1.0),)))
+    three.trafo3w["tap_pos"], three.switch.loc[switch, "closed"] = 3, False
+    assert_matches_runpp(three, in_state(grid, ((f"switch.{switch}.closed", 0.0),)))
+    assert_matches_runpp(three)
+
+
+@pytest.mark.parametrize("side", ["hv", "lv"])
+def test_dependency_tables(three, side, tmp_path):
+    steps = np.arange(-2, 5)
+    table = {"step": steps, "voltage_ratio": 1 + steps**3 / 900, "angle_deg": steps / 7}
+    for winding, vk in {"": 11, "_hv": 10, "_mv": 7, "_lv": 9}.items():
+        table |= {f"vk{winding}_percent": vk + steps / 3, f"vkr{winding}_percent": 0.4 + steps / 50}
+    three["trafo_characteristic_table"] = pd.DataFrame(table).assign(id_characteristic=5)
+    three["shunt_characteristic_table"] = pd.DataFrame(
+        {"id_characteristic": 1, "step": [1, 2], "p_mw": [0, 0.1], "q_mvar": [-1, -3]}
+    )
+    columns = ["tap_dependency_table", "id_characteristic_table", "tap_side"]
+    three.trafo.loc[0, columns] = three.trafo3w.loc[6, columns] = True, 5, side
+    three.shunt.loc[0, ["step_dependency_table", "id_characteristic_table"]] = True, 1
+    pp.to_json(three, str(tmp_path / "net.json"))
+    assert_matches_runpp(three, read_grid(tmp_path / "net.json"))
+    three.trafo3w.loc[6, "tap_pos"] = 9
+    with pytest.raises(GridError, match="trafo3w 6: trafo_characteristic_table has no vk_hv"):
+        read_grid(three)
+
+
+@pytest.mark.parametrize("sent_mw", [3, -3])
+def test_wards_motors_and_dc_lines(net, sent_mw):
+    pp.create_ward(net, 8, 1, 0.4, 0.3, -0.2)
+    pp.create_xward(net, 31, 0.5, 0.2, 0.1, 0.3, 1, 9, 1.01)
+    pp.create_motor(net, 70, 0.8, 0.85, efficiency_percent=93, loading_percent=70, scaling=0.9)
+    pp.create_dcline(net, 4, 8, sent_mw, 2, 0.1, 1.019, 1.04)
+    grid = read_grid(net)
+    assert len(grid.bus_ids) == len(net.bus) and grid.injects[:-1].all()
+    assert_matches_runpp(net, grid)
+
+
+def test_measurements_give_runpps_voltages_and_pandapowers_estimate(three, tmp_path):
+    net = three
+    net.switch = net.switch[net.switch.closed | (net.switch.et == "b")]
+    net.bus = net.bus.drop(11)
+    net.line, net.trafo3w = net.line.drop([20, 21]), net.trafo3w.drop(2)
+    pp.runpp(net, numba=False, tolerance_mva=1e-9)
+    add_virtual_meas_from_loadflow(net, with_random_error=False)
+    pp.create_measurement(net, "i", "trafo3w", net.res_trafo3w.i_lv_ka[6], 1e-3, 6, side=12)
+    pp.create_measurement(net, "i", "line", net.res_line.i_to_ka[1], 1e-3, 1, side="to")
+    pp.to_json(net, str(tmp_path / "net.json"))
+    pd.testing.assert_frame_equal(mlse.read_table(net), mlse.read_table(tmp_path / "net.json"))
+
+    def voltages():
+        found = mlse.estimator("wls", grid=net, zero_injections="none").estimate(
+            mlse.read_table(net)
+        )
+        assert list(found.status) == ["ok"] and list(found.rejected) == [""]
+        return found.values[[f"bus.{bus}.vm_pu" for bus in net.bus.index]].iloc[0].to_numpy()
+
+    np.testing.assert_allclose(voltages(), net.res_bus.vm_pu[net.bus.index], atol=1e-8)
+    net = pandapower.networks.case9()
+    pp.runpp(net, numba=False)
+    add_virtual_meas_from_loadflow(net, with_random_error=False)
+    noise = np.random.default_rng(0).normal(size=len(net.measurement))
+    net.measurement["value"] += noise * net.measurement.std_dev / 2
+    estimate(net, tolerance=1e-10)
+    np.testing.assert_allclose(voltages(), net.res_bus_est.vm_pu, atol=1e-8, rtol=0)
+
+
+def test_repeated_measurements_and_those_of_elements(net):
+    for kind, of, label, value, std in [
+        ("v", "bus", 9, 1.0, 0.03), ("v", "bus", 9, 1.05, 0.04), ("p", "load", 0, 5, 0.3),
+        ("p", "load", 1, 1, 0.4), ("p", "gen", 0, 2, 0.1), ("p", "sgen", 0, 1, 0.1),
+    ]:  # fmt: skip
+        pp.create_measurement(net, kind, of, value, std, label)
+    scan = mlse.read_table(net)
+    expected = {"bus.9.vm_pu": (1.018, 0.024), "bus.9.p_mw": (-6, 0.5), "bus.2.p_mw": (2, 0.1)}
+    assert len(scan.columns) == 7 and "sgen 0 are not used" in scan.attrs["notes"][0]
+    for channel, reading in expected.items():
+        assert scan.loc[0, [channel, f"{channel}.std"]].tolist() == pytest.approx(reading)
+
+
+def test_faulty_measurements_are_named(net):
+    with pytest.raises(GridError, match="has no measurements"):
+        mlse.read_table(net)
+    pp.create_measurement(net, "p", "line", 1, 0.1, 1, side=50, index=7)
+    with pytest.raises(GridError, match="measurement 7: side must be from, to"):
+        mlse.read_table(net)
+    net.measurement["std_dev"] = 0.0
+    with pytest.raises(GridError, match="measurement 7: std_dev must be above zero"):
+        mlse.read_table(net)
+
+
 @pytest.mark.parametrize(
     ("kind", "create"),
     [
-        ("trafo3w", lambda net: pp.create_transformer3w(net, 4, 8, 9, "63/25/38 MVA 110/20/10 kV")),
-        ("ward", lambda net: pp.create_ward(net, 8, 1, 1, 1, 1)),
-        ("xward", lambda net: pp.create_xward(net, 8, 1, 1, 1, 1, 1, 1, 1)),
-        ("dcline", lambda net: pp.create_dcline(net, 4, 8, 1, 1, 0, 1, 1)),
-        ("motor", lambda net: pp.create_motor(net, 8, 1, 0.9)),
+        ("svc", lambda net: pp.create_svc(net, 8, 1, -10, 1, 145)),
+        ("ssc", lambda net: pp.create_ssc(net, 8, 0, 5)),
         ("asymmetric_load", lambda net: pp.create_asymmetric_load(net, 8, 1)),
     ],
 )

@@ -60,15 +60,20 @@ def may_be_cgmes(path: Path) -> bool:
 
 def is_cgmes(path: Path) -> bool:
     """Whether a file, archive or folder holds CIM's XML. It may still be faulty."""
-    # A look at a pipe would use up its start.
-    with suppress(GridError):
-        return (os.path.isfile(path) or os.path.isdir(path)) and any(_Search(()).at(path))  # noqa: PTH112, PTH113
-    return False
+    is_folder = os.path.isdir(path)  # noqa: PTH112
+    try:
+        # A look at a pipe would use up its start.
+        return (is_folder or os.path.isfile(path)) and any(_Search(()).at(path))  # noqa: PTH113
+    except GridError:
+        # A faulty archive may be a table's. In a folder, reading it will name the fault.
+        return is_folder
 
 
 def model_documents(path: Path) -> list[Document]:
     search = _Search(tuple(PROFILES))
     if not (documents := list(search.at(path))):
+        if not zipfile.is_zipfile(path):
+            raise GridError(f"{path} is no zip archive, and no CGMES model. Check the file.")
         names = listing(map(repr, search.others)) or "nothing"
         raise GridError(
             f"{path} is a zip archive, but holds no CGMES model. It has {names}. If one of those "

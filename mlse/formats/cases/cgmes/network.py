@@ -1,6 +1,6 @@
 """A model's equipment as the branches, shunts and injections of a grid."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -45,7 +45,8 @@ class Branch:
     ends: tuple[int, int]
     in_service: bool
     impedance: complex
-    shunts: tuple[complex, complex] = (0j, 0j)
+    shunt: complex
+    """Half of it is at each end."""
     ratio: complex = 1
     tap: Tap | None = None
     clock_deg: float = 0.0
@@ -123,7 +124,7 @@ class Network:
         if back and abs(back - ohms) > _MIN_IMPEDANCE_PU * abs(ohms):
             raise item.fault("an impedance that differs by direction is not modelled.")
         base_ohm = far_kv**2 / BASE_MVA
-        half = item.complex("gch", "bch") * base_ohm / 2
+        shunt = item.complex("gch", "bch") * base_ohm
         on = item.kind in SWITCHES or self.topology.in_service(item)
         self.branches.append(
             Branch(
@@ -133,7 +134,7 @@ class Network:
                 ends,
                 on,
                 ohms / base_ohm,
-                (half, half),
+                shunt,
                 far_kv / near_kv,
             )
         )
@@ -152,7 +153,7 @@ class Network:
                     (self._at(first.terminal), self._at(second.terminal)),
                     on,
                     (first.impedance + second.impedance) * BASE_MVA * scale,
-                    (first.shunt / BASE_MVA / scale, second.shunt / BASE_MVA / scale),
+                    (first.shunt + second.shunt) / BASE_MVA / scale,
                     self._ratio(first) / self._ratio(second),
                     first.tap or (second.tap._replace(end=1) if second.tap else None),
                     clocks[1] - clocks[0],
@@ -171,7 +172,7 @@ class Network:
                     (self._at(each.terminal), len(self.buses) - 1),
                     on,
                     each.impedance * BASE_MVA,
-                    (each.shunt / BASE_MVA, 0j),
+                    each.shunt / BASE_MVA,
                     self._ratio(each),
                     each.tap,
                     clocks[0] - clock,
@@ -258,14 +259,14 @@ class Network:
         impedance, ratio = column("impedance", complex), column("ratio", complex)
         # A link cannot have a ratio.
         impedance[(np.abs(impedance) < _MIN_IMPEDANCE_PU) & (ratio != 1)] = 1j * _MIN_IMPEDANCE_PU
-        near, far = column("shunts", complex).reshape(-1, 2).T
+        half = column("shunt", complex) / 2
         branches = switched_branches(
             [branch.id for branch in self.branches],
             column("in_service", bool),
             column("ends", np.int64).reshape(-1, 2).T,
             opened,
             impedance,
-            (near, far),
+            (half, half),
             np.abs(ratio),
             np.angle(ratio, deg=True),
         )
@@ -334,10 +335,7 @@ class Network:
         return controls, shunt
 
     def _with_injections(self, grid: Grid) -> Grid:
-        """The grid with its loads and generators, and one slack in each island that has a source.
-
-        An island with none is out of service.
-        """
+        """The grid with its loads and generators, and a slack in each island that has a source."""
         load, generation, injects = grid.load.copy(), grid.generation.copy(), grid.injects.copy()
         kind, vm_pu, inner = grid.kind.copy(), grid.vm_pu.copy(), self._inner_boundary_points()
         ranks: dict[int, tuple[tuple[float, ...], int]] = {}
@@ -363,16 +361,26 @@ class Network:
                 rank = (priority, not target, not is_external, drawn.real), at
                 ranks[grid.islands[at]] = min(rank, ranks.get(grid.islands[at], rank))
         kind[[at for _, at in ranks.values()]] = BusKind.SLACK
-        # With no source at all, only the meters can say what is live.
-        if ranks:
-            is_dead = ~np.isin(grid.islands, list(ranks))
-            kind[is_dead] = BusKind.OUT_OF_SERVICE
-            for at in np.flatnonzero(is_dead):
-                note = "Buses that no source feeds are out of service: {}."
-                self._notes[note].append(grid.bus_ids[at])
-        return replace(
+        grid = replace(
             grid, kind=kind, load=load, generation=generation, injects=injects, vm_pu=vm_pu
         )
+        return self._without_idle_islands(grid)
+
+    def _without_idle_islands(self, grid: Grid) -> Grid:
+        """Take out of service what has no source, no branch, or neither power nor a stored voltage.
+
+        Else a unit behind its open breaker would leave every scan unobservable.
+        """
+        is_busy = (grid.load != 0) | (grid.generation != 0) | [bool(b.voltage) for b in self.buses]
+        is_joined = np.bincount(grid.islands)[grid.islands] > 1
+        is_live = grid.energised & is_joined & np.isin(grid.islands, grid.islands[is_busy])
+        if not is_live.any():
+            is_live = is_joined  # Only the meters can say.
+        if is_live.all() or not is_live.any():
+            return grid
+        idle = [grid.bus_ids[at] for at in np.flatnonzero(~is_live)]
+        self._notes["Buses that are cut off or have no source are out of service: {}."] = idle
+        return replace(grid, kind=np.where(is_live, grid.kind, BusKind.OUT_OF_SERVICE))
 
     def _drawn_mva(self, injection: Injection) -> complex:
         """What it draws in the stored solution, or else in the steady state hypothesis."""
@@ -387,7 +395,12 @@ class Network:
         for branch in self.branches:
             for end in branch.ends:
                 sides[end].add(branch.item.document.place)
-        return {at for at, documents in sides.items() if len(documents) > 1}
+        stand_ins = Counter(
+            self._at(each.terminal)
+            for each in self.injections
+            if each.item.kind == "EquivalentInjection"
+        )
+        return {at for at, count in stand_ins.items() if min(count, len(sides[at])) > 1}
 
     def _set_point(self, item: Object, at: int) -> float:
         """The voltage that an injection holds, in per unit, or 0 if it holds none."""

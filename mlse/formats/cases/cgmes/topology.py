@@ -167,7 +167,8 @@ class Topology:
         if bus.named_after:
             return bus.named_after[0].name, bus.named_after[0].key
         equipment = _by_name(each for each, _ in self.at_node[bus.nodes[0]])
-        return f"end of {equipment[0].name}", bus.nodes[0]
+        branch = max(equipment, key=lambda each: len(self.terminals[each]))
+        return f"end of {branch.name}", bus.nodes[0]
 
     def _base_kv(self, item: Object) -> float:
         """The nominal voltage of an object or of its container, or 0."""

@@ -1,8 +1,8 @@
 """A transformer's windings at their present taps.
 
 Each winding is an ideal transformer from its terminal, of ratedU times its tap changers' complex
-ratios. Behind that are its shunt g + jb, and then its impedance r + jx. For n steps from neutral,
-each of a share u of the voltage, the ratio is:
+ratios. Behind that is a π section of its impedance r + jx and its shunt g + jb. For n steps from
+neutral, each of a share u of the voltage, the ratio is:
 
     RatioTapChanger               1 + n u
     PhaseTapChangerLinear         exp(j n δ),  for the angle δ of a step
