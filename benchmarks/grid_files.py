@@ -41,13 +41,14 @@ def exact_scan(grid):
 def stored_voltages(model):
     """The SV profile's voltages in per unit, by bus id."""
     buses = model._network.buses
-    return {bus.id: bus.voltage / bus.base_kv for bus in buses if bus.voltage and bus.nodes}
+    return {bus.id: bus.voltage / bus.base_kv for bus in buses if bus.voltage}
 
 
 def scan_of_runpp(net):
-    """One magnitude for each slack, and every branch's flows, so the rest is the model's."""
-    slacks = [*net.ext_grid.bus[net.ext_grid.in_service], *net.gen.bus[net.gen.slack]]
-    scan = {"time": 0.0} | {f"bus.{bus}.vm_pu": net.res_bus.vm_pu[bus] for bus in slacks}
+    """Every bus's magnitude and every branch's flows."""
+    scan = {"time": 0.0} | {
+        f"bus.{bus}.vm_pu": vm for bus, vm in net.res_bus.vm_pu.dropna().items()
+    }
     for kind, sides in SIDES.items():
         results = net[f"res_{kind}"][net[kind].in_service]
         for side, (suffix, end) in sides.items():

@@ -207,7 +207,7 @@ def three(net):
     pp.create_load(net, 12, 4, 1)
     for label in (6, 2):
         pp.create_transformer3w_from_parameters(
-            net, 4, 8, 12, 112, 21, 10.4, 63, 25, 38, 10.4, 6, 9, 0.28, 0.32, 0.35, 35, 0.9, 150, 30,
+            net, 4, 8, 12, 112, 21, 10.4, 63, 25, 38, 10, 6, 9, 0.28, 0.32, 0.35, 35, 0.9, 150, 30,
             tap_side="hv", tap_step_percent=1.2, tap_step_degree=0, tap_pos=3, tap_neutral=1,
             tap_min=-2, tap_max=4, tap_changer_type="Ratio", index=label, in_service=label == 6,
         )  # fmt: skip

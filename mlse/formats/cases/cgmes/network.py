@@ -160,9 +160,7 @@ class Network:
                 )
             )
             return
-        high = self.buses[self._at(windings[0].terminal)]
-        # The stored solution has no star point, but the first terminal is near enough for a start.
-        self.buses.append(Bus("", [], [item], windings[0].rated_kv, high.voltage))
+        self.buses.append(Bus("", [], [item], windings[0].rated_kv, None))
         for number, (each, clock) in enumerate(zip(windings, clocks, strict=True), 1):
             self.branches.append(
                 Branch(
@@ -195,9 +193,11 @@ class Network:
     def _apply_clocks(self) -> None:
         """Programs mostly solve without the vector groups, so the stored angles decide."""
         turning = [branch for branch in self.branches if branch.clock_deg % 360]
-        vote = 0.0
+        legs = (branch for branch in reversed(self.branches) if len(branch.terminals) == 1)
+        firsts, vote = {leg.ends[1]: leg.ends[0] for leg in legs}, 0.0
         for branch in turning:
-            near, far = (self.buses[end].voltage for end in branch.ends)
+            # A winding is compared with its transformer's first.
+            near, far = (self.buses[firsts.get(end, end)].voltage for end in branch.ends)
             if near and far and branch.in_service:
                 lag = np.angle(near / far / branch.ratio)
                 vote += np.cos(lag - np.radians(branch.clock_deg)) - np.cos(lag)
@@ -214,6 +214,10 @@ class Network:
         base_kv = np.array([bus.base_kv for bus in self.buses])
         stored = np.array([bus.voltage or bus.base_kv for bus in self.buses], complex) / base_kv
         is_star = np.arange(len(self.buses)) >= len(self.topology.buses)
+        # A power flow starts each star point at the voltage behind its stiffest winding.
+        for branch in sorted(self.branches, key=lambda branch: -abs(branch.impedance)):
+            if is_star[branch.ends[1]] and branch.terminals[0].flag("connected", True):
+                stored[branch.ends[1]] = stored[branch.ends[0]] / branch.ratio
         two_ports, opened = self._two_ports()
         controls, shunt = self._with_shunts(self._controls(two_ports, opened))
         columns: dict[str, Any] = dict(zip(Branches._fields[1:-1], two_ports[1:-1], strict=True))
