@@ -230,7 +230,8 @@ def survey(dataset: Dataset, settings: InertiaNetSettings) -> Sampler:
     off = {
         n.split(".")[1] for t in tables for n in t.filter(regex=r"^gen\..*energy") if not t[n].any()
     }
-    live = ~np.all(dead, axis=0) | [n.startswith("gen.") and n.split(".")[1] in off for n in names]
+    spared = np.array([n.startswith("gen.") and n.split(".")[1] in off for n in names], np.bool_)
+    live = ~np.all(dead, axis=0) | spared
     if not (live & is_frequency).any():
         raise DatasetError(
             f"{path}: no frequency that varies. Add bus.<id>.f_hz or gen.<id>.f_hz, in Hz."

@@ -165,20 +165,16 @@ def _trained(
     ]
     outputs = Outputs(weights, mva, np.array(factors))
     totals = _totals(prepared, outputs, found, classes, unit) if plants else None
-    batches = np.array_split(np.arange(len(log_targets)), len(log_targets) // 1000 + 1)
-    statistics = np.concatenate(
-        [
-            novelty_statistics(training.levels[b], training.features[b], log_targets[b], network)
-            for b in batches
-        ]
-    )
+    statistics = _statistics(network, training, log_targets)
+    false_zeros = Metering(*training.metering.swapaxes(0, 1)).idle & np.isfinite(log_targets)
+    sound = training.whole & ~false_zeros.any(axis=1)
     analyser, hop_s = sampler.analyser, settings.hop_s or settings.window_s / 2
     record = to_record(
         inputs,
         network,
         outputs,
         totals,
-        limits=novelty_limits(statistics, training.whole, analyser, len(targets)),
+        limits=novelty_limits(statistics, sound, analyser, len(targets)),
         least_gains=gains,
         inertias=names,
         hop=max(round(hop_s * analyser.frame_rate), 1),
@@ -405,6 +401,15 @@ def _rows(inputs: Inputs, samples: Iterable[Sample]) -> _Rows:
 def _predicted(network: Network, rows: _Rows) -> Prediction:
     batches = np.array_split(rows.features, len(rows.features) // 256 + 1)
     return Prediction(*np.concatenate([network.prediction(batch) for batch in batches], axis=1))
+
+
+def _statistics(network: Network, rows: _Rows, log_targets: Floats) -> Floats:
+    """The ``novelty_statistics`` of each row."""
+    parts = []
+    for at in np.array_split(np.arange(len(log_targets)), len(log_targets) // 256 + 1):
+        found = network.prediction(features := rows.features[at])
+        parts.append(novelty_statistics(rows.levels[at], features, log_targets[at], found, network))
+    return np.concatenate(parts)
 
 
 def _scores(

@@ -45,7 +45,7 @@ def test_a_system_inertia_with_no_machines_is_learned_itself(tmp_path):
 def test_a_seed_repeats_the_model_and_spectra_beyond_the_budget_stream(tmp_path, monkeypatch):
     first = train(tmp_path).record
     again = mlse.train("inertia-net", tmp_path, settings=QUICK).record
-    assert all(np.array_equal(first.arrays[name], again.arrays[name]) for name in first.arrays)
+    np.testing.assert_equal(dict(first.arrays), dict(again.arrays))
     monkeypatch.setattr(trainer, "MEMORY_BUDGET_BYTES", 400_000)
     streamed = mlse.train("inertia-net", tmp_path, settings=QUICK)
     assert not np.array_equal(

@@ -127,7 +127,7 @@ def test_a_users_case_gives_its_own_areas_and_its_classical_machines(tmp_path):
     table = dataset.scenarios("train")[0].read()
     # 27 are GENROU and 21 are GENCLS.
     assert table.filter(regex=r"gen.*h_s").shape[1] == len(dataset.card["machines"]) == 48
-    assert table.filter(like="area.").shape[1] == 6
+    assert table.filter(regex=r"area.*h_s").shape[1] == 6
     assert np.isfinite(table.to_numpy()).all()
 
 

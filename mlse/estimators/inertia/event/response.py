@@ -27,6 +27,9 @@ _FAST_ERROR, _SLOW_ERROR = 0.04, 0.08
 # A change with this share in one step is too fast for its readings, or is a glitch.
 _ONE_STEP = 0.7
 _MEDIAN_S, _STILL_FALLING_S = 0.2, 4.0
+# A parabola through so many last seconds, or readings, must turn within so many more seconds,
+# unless what it has to come is under this share of the depth.
+_TAIL_S, _TAIL_FRAMES, _TURNING_S, _SETTLED = 2.5, 5, 2.0, 0.05
 
 
 class Figure(NamedTuple):
@@ -123,18 +126,32 @@ def trend_behind_swing(frequency: Floats, onset: int, frame_rate: float) -> Figu
     return Figure(slope, _TREND_ERROR * abs(slope))
 
 
-def nadir(frequency: Floats, onset: int, frame_rate: float) -> tuple[Figure, float]:
-    """The frequency furthest from the level before, and how far that is.
+class Nadir(NamedTuple):
+    frequency: Figure
+    depth: float
+    """From the level before."""
+    is_reached: bool
 
-    If the frequency is still moving away at the end, the bars hold four more seconds of that.
+
+def nadir(frequency: Floats, onset: int, frame_rate: float) -> Nadir:
+    """The frequency furthest from the level before.
+
+    If the frequency is still moving away at the end, the bars hold four more seconds of that. They
+    bound the nadir only if it is turning by then.
     """
     change, before = _change(frequency, onset, frame_rate), pd.Series(frequency[:onset])
     furthest, second = int(np.abs(change).argmax()), max(round(frame_rate), 1)
     depth = float(change[furthest])
-    falling = max((change[-1] - change[-1 - second]) * np.sign(depth) * frame_rate / second, 0.0)
-    to_come = max(_STILL_FALLING_S * falling - abs(depth - change[-1]), 0.0)
+    away = change * np.sign(depth)
+    back, falling = abs(depth) - away[-1], (away[-1] - away[-1 - second]) * frame_rate / second
+    tail = away[-max(round(_TAIL_S * frame_rate), _TAIL_FRAMES) :]
+    bend, slope, _ = np.polyfit(np.arange(1 - len(tail), 1) / frame_rate, tail, 2)
+    is_settled = _STILL_FALLING_S * slope - back <= _SETTLED * abs(depth) + 2 * before.std()
+    is_past = len(change) - furthest > _STILL_FALLING_S * frame_rate and back > _SETTLED * abs(depth)
+    to_come = max(_STILL_FALLING_S * max(falling, slope) - back, 0.0)
     std = np.linalg.norm([before.std(), 0.02 * depth, to_come])
-    return Figure(float(before.median() + depth), float(std)), depth
+    lowest = Figure(float(before.median() + depth), float(std))
+    return Nadir(lowest, depth, bool(is_settled or is_past or slope + 2 * bend * _TURNING_S < 0))
 
 
 def _change(frequency: Floats, onset: int, frame_rate: float) -> Floats:

@@ -133,10 +133,11 @@ def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inerti
         tripped_mw = pd.DataFrame(powers[:onset, lost, 0] * mva[lost]).quantile().sum()
         size = event.size_mw or tripped_mw
         size_error = 0.0 if size else UNKNOWN_RELIEF
-        lowest, depth = nadir(frequency, onset, rate)
+        lowest, depth, is_reached = nadir(frequency, onset, rate)
         per_dhz = abs((size or taken_up or np.nan) / depth) / 10 if depth else np.nan
         response = Figure(per_dhz, per_dhz * float(np.hypot(lowest.std / depth, size_error)))
-        result = result._replace(rocof=rocof, nadir=lowest, response=response)
+        doubts = result.reasons + ("no-nadir",) * (not is_reached)
+        result = result._replace(rocof=rocof, nadir=lowest, response=response, reasons=doubts)
     if not np.isfinite(rocof.value) and result.status != Status.FAILED:
         result = result._replace(status=Status.UNOBSERVABLE, reasons=("no-frequency",))
     unfitted |= {code: flags & ~lost for code, flags in idle.items()}

@@ -212,11 +212,13 @@ class InertiaNet(ChunkedEstimator):
         values, std = self._values(spectrum, found, running, self._steady(spectrum, found, ratios))
         if not np.isfinite([values, std]).all():
             return failed("not-finite")
-        beyond = self._novelties(spectrum, features, found, ratios)
+        doubtful = idle & (running.share > 0) if self.totals else idle
+        whole = spectrum.is_whole and not doubtful.any()
+        beyond = self._novelties(spectrum, features, found, running, ratios, whole)
         if self.totals is None:
             beyond += codes({"no-power": idle}, self._elements)
         else:
-            reasons += codes({"no-power": idle & (running.share > 0)}, self._elements)
+            reasons += codes({"no-power": doubtful}, self._elements)
         status = Status.OUT_OF_RANGE if beyond else Status.DEGRADED if reasons else Status.OK
         return Row(time, values, std, status, rejected, " ".join(reasons + beyond))
 
@@ -249,11 +251,18 @@ class InertiaNet(ChunkedEstimator):
         return cells[0], np.maximum(cells[1], LEAST_STD)
 
     def _novelties(
-        self, spectrum: Spectrum, features: Floats, found: Prediction, ratios: Floats
+        self,
+        spectrum: Spectrum,
+        features: Floats,
+        found: Prediction,
+        running: Running,
+        ratios: Floats,
+        whole: bool,
     ) -> list[str]:
         """Why the window is out of range."""
-        statistics = novelty_statistics(spectrum.levels, features, found.mean, self.network)
-        low, high = self.limits[int(not spectrum.is_whole)]
+        log_h = np.where(running.share > 0.5, found.mean, np.nan)
+        statistics = novelty_statistics(spectrum.levels, features, log_h, found, self.network)
+        low, high = self.limits[int(not whole)]
         # The first statistics are the channels' means.
         slack = np.zeros(len(statistics))
         slack[: len(ratios)] = _STEADY_SIGMAS * ratios * np.abs(spectrum.levels[0])

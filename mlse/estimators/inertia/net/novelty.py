@@ -9,18 +9,19 @@ from mlse.core.arrays import Booleans, Floats
 from mlse.estimators.inertia.faults import codes
 from mlse.estimators.inertia.net.features import LOG_RESIDUAL, LOG_SNR, OWN_FEATURES
 from mlse.estimators.inertia.net.inputs import GUESSES
-from mlse.estimators.inertia.net.network import Network
+from mlse.estimators.inertia.net.network import Network, Prediction
 from mlse.estimators.inertia.net.spectra import LEVELS
 
 
 def novelty_statistics(
-    levels: Floats, features: Floats, log_inertia: Floats, network: Network
+    levels: Floats, features: Floats, log_inertia: Floats, found: Prediction, network: Network
 ) -> Floats:
     """The statistics, along the last axis, by which a window is compared with the training set.
 
     They are each channel's LEVELS, the log SNR, each target's log residual, and its log H. With
     ``Inputs`` there follow each target's swing fit less its first guess, the log of the mean square
-    of its standardised inputs, and that of all inputs.
+    of its standardised inputs, and that of all inputs. Last is the log of the network's own doubt
+    of the unmetered energy. The log H of a machine that is off is NaN.
     """
     targets, width = log_inertia.shape[-1], network.own.shape[1]
 
@@ -36,7 +37,9 @@ def novelty_statistics(
     parts = [inputs[..., :1, last + LOG_SNR], inputs[..., GUESSES + LOG_RESIDUAL], log_inertia]
     squares = network.standardised(features) ** 2
     sizes = np.log(own(squares).mean(axis=-1)), np.log(squares.mean(axis=-1, keepdims=True))
-    return np.concatenate([flat, *parts, inputs[..., 1] - inputs[..., 0], *sizes], axis=-1)
+    variance = (found.own_std**2).sum(axis=-1) + found.common_std.sum(axis=-1) ** 2
+    doubt = 0.5 * np.log(variance[..., None] + 1e-12)
+    return np.concatenate([flat, *parts, inputs[..., 1] - inputs[..., 0], *sizes, doubt], axis=-1)
 
 
 def novelty_codes(
@@ -47,8 +50,8 @@ def novelty_codes(
     mean, step, peak, crest, snr, residual, inertia, more = np.split(below | above, ends)
     _, rough, *_ = np.split(above, ends)
     plain = {"disturbance": (peak | crest).any(), "noisy": below[ends[len(LEVELS) - 1]]}
-    plain |= {"quiet": snr.any() and not plain["noisy"], "model-mismatch": more[-1:].any()}
-    unlike = residual | more[:-1].reshape(-1, len(targets)).any(axis=0)
+    plain |= {"quiet": snr.any() and not plain["noisy"], "model-mismatch": more[-2:].any()}
+    unlike = residual | more[:-2].reshape(-1, len(targets)).any(axis=0)
     elements = [name.removesuffix(".h_s") for name in targets]
     return [
         *compress(plain, plain.values()),
@@ -59,4 +62,4 @@ def novelty_codes(
 
 
 def count_statistics(channels: int, targets: int, with_inputs: bool) -> int:
-    return len(LEVELS) * channels + 1 + 2 * targets + (2 * targets + 1) * with_inputs
+    return len(LEVELS) * channels + 1 + 2 * targets + (2 * targets + 2) * with_inputs

@@ -63,7 +63,7 @@ def without_suspects(
     ``tests`` has the least gain of each, as LEAST_GAIN is.
     """
     reasons, root = [], math.sqrt(len(spectrum.coefficients))
-    while not spectrum.lost.all():
+    while tests and not spectrum.lost.all():
         evidence = evidence_of(features, spectrum)
         suspects = (
             test.likeliest(evidence, spectrum, root * least) for test, least in tests.items()

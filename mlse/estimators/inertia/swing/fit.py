@@ -28,6 +28,7 @@ from mlse.estimators.inertia.swing.terminal import (
     DELAY,
     ENERGY,
     LOGARITHMS,
+    POWER_LAG,
     PRIOR_MEAN,
     PRIOR_STD,
     RATING,
@@ -46,7 +47,7 @@ _LEFT_OUT = (0.01, 0.03)
 # Chance alone raises a band's residual power by up to this factor.
 _BY_CHANCE = 1.3
 # These have Student's t for a prior: a converter's damping, say, is far beyond any machine's.
-_HEAVY_TAILED = [*ROTOR_CIRCUITS, RESISTANCE, DELAY, DAMPING]
+_HEAVY_TAILED = [*ROTOR_CIRCUITS, RESISTANCE, DELAY, POWER_LAG, DAMPING]
 _FEWEST_STEPS, _STEPS = 4, 20
 _LONGEST_STEP, _STEP_DAMPING, _SETTLED = 0.7, 2.0, 0.1
 

@@ -6,7 +6,8 @@ kinetic energy E, the swing equation leaves the residual
     r = (2E / f₀) (s + Σ gₖ / (1 + s Tₖ)) w + ΔP + ra Δ(I²),        w = C(s) Δf + s Δφ / 2π
 
 The lags stand for any damping and governor. C = (1 + sλτ) exp(s (1 − λ) τ − c s²) undoes the
-frequency's own filter: a delay τ, of which the share λ is a first-order lag.
+frequency's own filter: a delay τ, of which the share λ is a first-order lag. The readings of P and
+Q are multiplied by 1 + s Tp, which undoes a transducer's lag.
 
 The load angle follows from the q axis, on which no exciter acts. With
 v_d = V sin φ and i_q = (P cos φ − Q sin φ) / V,
@@ -45,13 +46,14 @@ _PRIOR = {
     "λ": (0.5, 0.4),
     "c": (0.0, 3e-4),
     "b": (3e-4, 1e-3),
+    "Tp": (0.0, 0.01),
     # The gains g, per second: a droop of 5% on H = 5 s makes their sum 2.
     "damping": (0.05, 0.2),
     **{f"g{k}": (0.3, std) for k, std in enumerate((0.7, 1.0, 1.0, 2.0, 3.0), 1)},
 }
 PRIOR_MEAN, PRIOR_STD = np.transpose(list(_PRIOR.values()))
-ENERGY, RATING, _SATURATION, RESISTANCE, DELAY, DAMPING = map(
-    list(_PRIOR).index, ("ln 2E/f0", "ln S", "k", "ra", "τ", "damping")
+ENERGY, RATING, _SATURATION, RESISTANCE, DELAY, POWER_LAG, DAMPING = map(
+    list(_PRIOR).index, ("ln 2E/f0", "ln S", "k", "ra", "τ", "Tp", "damping")
 )
 LOGARITHMS, ROTOR_CIRCUITS = slice(0, 7), (3, 4)
 
@@ -85,7 +87,7 @@ class Terminal(NamedTuple):
     def at(cls, parameters: Floats, s: Complexes, point: Floats) -> "Terminal":
         """``parameters`` is (machines, parameters)."""
         values, (_, p, q, v) = parameters.T[..., None], point
-        offset, saturation, ra, delay, lagging, droop, alias = values[7:DAMPING]
+        offset, saturation, ra, delay, lagging, droop, alias = values[7:POWER_LAG]
         lags = 1 / (1 + s * np.exp(values[5:7]))
         sizes = np.exp(values[2:5] - values[RATING])
         parts = sizes * np.concatenate([np.ones_like(lags[:1]), lags])
@@ -108,10 +110,13 @@ class Terminal(NamedTuple):
         powers = self.rotor * (self.s / (2 * np.pi)) * self.angle_gains
         powers += self.parameters[RESISTANCE] * self._losses()
         powers[0] += 1
+        powers[:2] *= self._lead
         return np.concatenate([[self.rotor * self.unfilter], powers])
 
     def jacobian(self, spectra: Complexes) -> Complexes:
         """(machines, parameters, frequencies): the derivatives of r, for these Δf, ΔP, ΔQ, ΔV."""
+        by_lag = self.s / self._lead * (self.gains()[1:3] * spectra[1:3]).sum(axis=0)
+        spectra = np.concatenate([spectra[:1], self._lead * spectra[1:3], spectra[3:]])
         (f, dp, dq, dv), (_, p, q, v), s = spectra, self.point, self.s
         sin, cos, i_d, i_q = _axes(self.angle, self.point)
         reactance, sizes = self.parts.sum(axis=0), self.sizes
@@ -142,10 +147,14 @@ class Terminal(NamedTuple):
             *(by_time * (self.lags - 1)),
             *(by_angle, by_saturation, by_ra),
             *(s * by_filter + lagging * bend, delay * bend, -(s**2) * by_filter),
-            by_reactance * s * per_mva,
+            *(by_reactance * s * per_mva, by_lag),
             *(_governor(s)[:, None] * (np.exp(self.parameters[ENERGY]) * speed)),
         ]
         return np.stack(rows, axis=1)
+
+    @property
+    def _lead(self) -> Complexes:
+        return np.asarray(1 + self.s * self.parameters[POWER_LAG])
 
     def _losses(self) -> Floats:
         """(3, machines, 1): Δ(I²) / S for a unit of ΔP, ΔQ and ΔV."""

@@ -50,11 +50,15 @@ def test_energy_and_the_frequencys_figures_need_no_rating(table):
     assert_right(result, RESPONSE, SIZE_MW / (50 - lowest) / 10, 0.01)
 
 
-def test_a_nadir_that_is_still_to_come_has_wide_bars():
-    time = np.arange(900) / 30
-    fall = 50 - 0.4 * np.sin(np.maximum(time - 3.01, 0) * np.pi / 16)
-    result = estimate(pd.DataFrame({"time": time, "bus.1.f_hz": fall}))
-    assert_right(result, NADIR, 49.6, 0.005)
+@pytest.mark.parametrize(("rate", "nadir_s"), [(30, 8), (30, 20), (1, 30)])
+def test_a_nadir_that_is_still_to_come_is_not_ok(rate, nadir_s):
+    time = np.arange(50 * rate) / rate
+    fall = 50 - 0.4 * np.sin(np.clip(time - 6.01, 0, 2 * nadir_s) * np.pi / 2 / nadir_s)
+    table = pd.DataFrame({"time": time, "bus.1.f_hz": fall})
+    early, late = estimate(table), estimate(table, after_s=nadir_s + 5)
+    assert (early.status[0], early.reason[0]) == ("degraded", "no-nadir")
+    assert late.status[0] == "ok"
+    assert_right(late, NADIR, 49.6, 1e-4)
 
 
 def test_with_no_size_the_frequencys_figures_are_still_given(table):
