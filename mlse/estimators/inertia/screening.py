@@ -19,6 +19,10 @@ _MOST_BRIDGED = 0.1
 # though, and a PMU that rounds to 1 mHz repeats itself for longer only if the whole grid rests.
 _STILL_S, _FEWEST_REPEATS = 2.0, 8
 _ROUNDED_HZ, _LONGEST_REST_S, _REST_STEPS = 5e-4, 8.0, 2.5
+_COARSEST_HZ = 0.011
+# A frequency that repeats in this share of its other frames may rest three times as long, and
+# needs no other frequency to vouch for it.
+_CALM = 0.7
 # In mean absolute steps, which are 0.8 standard deviations of a Gaussian step.
 _SPIKE_LIMIT = 9.0
 # A channel whose mean is this many standard deviations from 0 never truly reads 0.
@@ -100,17 +104,27 @@ def _with_still(signals: Floats, frame_rate: float, stale: Booleans | None) -> B
 def _clear_rests(
     stuck: Booleans, signals: Floats, frame_rate: float, is_frequency: Booleans
 ) -> None:
-    """Unmark a rounded frequency's repeats, where the others move, but too little to change it."""
+    """Unmark a rounded frequency's repeats while the grid rests.
+
+    A rest is left by one step or two, and in it the other frequencies move too little to change
+    this one. Some channel must move, or the recorder has stopped.
+    """
     for channel in np.flatnonzero(stuck.any(axis=0) & is_frequency):
         steps = np.abs(np.diff(signals[:, channel]))
         if not _ROUNDED_HZ < (least := steps[steps > 0].min(initial=np.inf)) < np.inf:
             continue
+        is_calm = (steps[~stuck[1:, channel]] == 0).sum() > _CALM * (~stuck[1:, channel]).sum()
         for start, stop in zip(*runs(stuck[:, channel]), strict=True):
-            others = signals[start:stop, is_frequency]
-            others = others[:, np.isfinite(others).all(axis=0)]
-            if others.size and stop - start < _LONGEST_REST_S * frame_rate:
-                moved = np.ptp(others.mean(axis=1))
-                stuck[start:stop, channel] = not 0 < moved < _REST_STEPS * least
+            during = signals[start:stop]
+            whole = np.isfinite(during).all(axis=0)
+            jumps = (steps[start:stop] > _REST_STEPS * least).any()
+            if jumps or not (whole & is_frequency).any():
+                continue
+            moved = np.ptp(during[:, whole & is_frequency].mean(axis=1))
+            alive = moved > 0 or (is_calm and np.ptp(during[:, whole], axis=0).any())
+            longest = _LONGEST_REST_S * frame_rate * (1 + 2 * is_calm)
+            if alive and moved < _REST_STEPS * least and stop - start < longest:
+                stuck[start:stop, channel] = False
 
 
 def _drop_spikes(signals: Floats, is_frequency: Booleans) -> None:
@@ -119,6 +133,11 @@ def _drop_spikes(signals: Floats, is_frequency: Booleans) -> None:
     unknown = np.isnan(steps)
     steps[unknown] = 0.0
     limit = _SPIKE_LIMIT * steps.sum(axis=0) / np.maximum(len(steps) - unknown.sum(axis=0), 1)
+    # One step of a rounded frequency is no spike, however rare.
+    for channel in np.flatnonzero(is_frequency & (limit < _REST_STEPS * _COARSEST_HZ)):
+        least = steps[:, channel][steps[:, channel] > 0].min(initial=np.inf)
+        if _ROUNDED_HZ < least < _COARSEST_HZ:
+            limit[channel] = max(limit[channel], _REST_STEPS * least)
     # A spike needs a step beyond the limit, which most windows do not have.
     if (steps > limit).any():
         found = spikes(signals, limit)

@@ -407,8 +407,8 @@ def _statistics(network: Network, rows: _Rows, log_targets: Floats) -> Floats:
     """The ``novelty_statistics`` of each row."""
     parts = []
     for at in np.array_split(np.arange(len(log_targets)), len(log_targets) // 256 + 1):
-        found = network.prediction(features := rows.features[at])
-        parts.append(novelty_statistics(rows.levels[at], features, log_targets[at], found, network))
+        _, std = network.predict(features := rows.features[at])
+        parts.append(novelty_statistics(rows.levels[at], features, log_targets[at], std, network))
     return np.concatenate(parts)
 
 

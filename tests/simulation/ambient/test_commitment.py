@@ -27,19 +27,26 @@ def renewables():
     return loaded({"duration_s": 2, "settling_s": 0})
 
 
-@pytest.fixture(scope="module")
-def mixed(renewables):
+def with_both_converters(simulator, plan):
     """A scenario with both kinds of converter, and its point."""
-    simulator, plan = renewables
     points = ((s, simulator.point(s)) for s in plan if s.split == "test-hidden")
     return next((s, p) for s, p in points if 0 < len(p.forming) < len(p.converters))
 
 
-def test_a_true_megawatt_second_slows_the_grid_alike_in_machines_converters_and_motors(
-    renewables, mixed
-):
-    """At a low frequency ΔP / Δω gains 2 E s, whatever holds the energy E."""
-    (simulator, _), (scenario, point) = renewables, mixed
+@pytest.fixture(scope="module")
+def mixed(renewables):
+    return with_both_converters(*renewables)
+
+
+def test_a_true_megawatt_second_slows_the_grid_alike_in_machines_converters_and_motors():
+    """At a low frequency ΔP / Δω gains 2 E s, whatever holds the energy E.
+
+    The load is light, so that a MW is worth the same everywhere, and the motors' slip is small, so
+    that their speed follows the frequency and not the voltage.
+    """
+    light = {"dispatch.load": 0.4, "model_error.lines_out": 0, "motors.slip": 0.001}
+    simulator, plan = loaded({"duration_s": 2, "settling_s": 0} | light)
+    scenario, point = with_both_converters(simulator, plan)
     run, model, s = simulator.run(scenario), linear_model(simulator.case, point), 0.2j
     machines, forming = len(run.h_s), len(point.forming)
 
@@ -72,7 +79,9 @@ def test_a_unit_that_is_off_reads_no_power_and_the_truths_add_up(renewables, mix
     row = tables["test-hidden"].iloc[0]
     for name in simulator.machines:
         off = name in point.converters
-        assert (abs(row[f"gen.{name}.p_mw"]) < 1) == (row[f"gen.{name}.energy_mws.true"] == 0) == off
+        assert (
+            (abs(row[f"gen.{name}.p_mw"]) < 1) == (row[f"gen.{name}.energy_mws.true"] == 0) == off
+        )
         assert (row[f"converter.{name}.energy_mws.true"] > 0) == (name in point.forming)
     kinds = ("gen", "converter", "bus", "area", "system")
     sums = {kind: row.filter(regex=f"^{kind}.*energy").sum() for kind in kinds}

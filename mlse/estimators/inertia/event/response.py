@@ -147,7 +147,9 @@ def nadir(frequency: Floats, onset: int, frame_rate: float) -> Nadir:
     tail = away[-max(round(_TAIL_S * frame_rate), _TAIL_FRAMES) :]
     bend, slope, _ = np.polyfit(np.arange(1 - len(tail), 1) / frame_rate, tail, 2)
     is_settled = _STILL_FALLING_S * slope - back <= _SETTLED * abs(depth) + 2 * before.std()
-    is_past = len(change) - furthest > _STILL_FALLING_S * frame_rate and back > _SETTLED * abs(depth)
+    is_past = len(change) - furthest > _STILL_FALLING_S * frame_rate and back > _SETTLED * abs(
+        depth
+    )
     to_come = max(_STILL_FALLING_S * max(falling, slope) - back, 0.0)
     std = np.linalg.norm([before.std(), 0.02 * depth, to_come])
     lowest = Figure(float(before.median() + depth), float(std))

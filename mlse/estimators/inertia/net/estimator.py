@@ -261,7 +261,7 @@ class InertiaNet(ChunkedEstimator):
     ) -> list[str]:
         """Why the window is out of range."""
         log_h = np.where(running.share > 0.5, found.mean, np.nan)
-        statistics = novelty_statistics(spectrum.levels, features, log_h, found, self.network)
+        statistics = novelty_statistics(spectrum.levels, features, log_h, found.std, self.network)
         low, high = self.limits[int(not whole)]
         # The first statistics are the channels' means.
         slack = np.zeros(len(statistics))

@@ -9,19 +9,19 @@ from mlse.core.arrays import Booleans, Floats
 from mlse.estimators.inertia.faults import codes
 from mlse.estimators.inertia.net.features import LOG_RESIDUAL, LOG_SNR, OWN_FEATURES
 from mlse.estimators.inertia.net.inputs import GUESSES
-from mlse.estimators.inertia.net.network import Network, Prediction
+from mlse.estimators.inertia.net.network import Network
 from mlse.estimators.inertia.net.spectra import LEVELS
 
 
 def novelty_statistics(
-    levels: Floats, features: Floats, log_inertia: Floats, found: Prediction, network: Network
+    levels: Floats, features: Floats, log_inertia: Floats, log_std: Floats, network: Network
 ) -> Floats:
     """The statistics, along the last axis, by which a window is compared with the training set.
 
     They are each channel's LEVELS, the log SNR, each target's log residual, and its log H. With
     ``Inputs`` there follow each target's swing fit less its first guess, the log of the mean square
-    of its standardised inputs, and that of all inputs. Last is the log of the network's own doubt
-    of the unmetered energy. The log H of a machine that is off is NaN.
+    of its standardised inputs, and that of all inputs. Last is the log of the largest standard
+    deviation of a log H. The log H of a machine that is off is NaN.
     """
     targets, width = log_inertia.shape[-1], network.own.shape[1]
 
@@ -37,8 +37,9 @@ def novelty_statistics(
     parts = [inputs[..., :1, last + LOG_SNR], inputs[..., GUESSES + LOG_RESIDUAL], log_inertia]
     squares = network.standardised(features) ** 2
     sizes = np.log(own(squares).mean(axis=-1)), np.log(squares.mean(axis=-1, keepdims=True))
-    variance = (found.own_std**2).sum(axis=-1) + found.common_std.sum(axis=-1) ** 2
-    doubt = 0.5 * np.log(variance[..., None] + 1e-12)
+    doubt = np.log(
+        np.where(np.isnan(log_inertia), 0.0, log_std).max(axis=-1, keepdims=True) + 1e-12
+    )
     return np.concatenate([flat, *parts, inputs[..., 1] - inputs[..., 0], *sizes, doubt], axis=-1)
 
 

@@ -38,6 +38,7 @@ from mlse.estimators.inertia.swing.window import (
     FEWEST_FRAMES_PER_S,
     SHORTEST_S,
     Energies,
+    linear_std,
     operating_refusals,
     window_energies,
 )
@@ -181,7 +182,8 @@ class InertiaSwing(ChunkedEstimator):
                 mean, chance, steady = pooled(pools[at], sliding.frames / sliding.hop)
                 energy[at], relative[at] = np.exp(mean), np.hypot(chance, steady)
         # E is in proportion to the measured power.
-        relative = np.hypot(relative, steady_ratios(window.readings[:, 1::4], window.steady))
+        ratios = steady_ratios(window.readings[:, 1::4], window.steady)
+        relative = np.hypot(linear_std(relative), ratios)
 
         ratings = settings.machines
         mva = np.array([ratings[name].mva if name in ratings else np.nan for name in machines])

@@ -48,7 +48,8 @@ _LEFT_OUT = (0.01, 0.03)
 _BY_CHANCE = 1.3
 # These have Student's t for a prior: a converter's damping, say, is far beyond any machine's.
 _HEAVY_TAILED = [*ROTOR_CIRCUITS, RESISTANCE, DELAY, POWER_LAG, DAMPING]
-_FEWEST_STEPS, _STEPS = 4, 20
+# Later steps are halved, since a fit that has not settled by then is going to and fro.
+_FEWEST_STEPS, _FULL_STEPS, _STEPS = 4, 9, 20
 _LONGEST_STEP, _STEP_DAMPING, _SETTLED = 0.7, 2.0, 0.1
 
 
@@ -57,6 +58,7 @@ class Posterior(NamedTuple):
 
     energy_mws: Floats
     delay_s: Floats
+    power_lag_s: Floats
     chance: Floats
     """The relative standard deviation that averages away over windows."""
     steady: Floats
@@ -116,15 +118,16 @@ def posterior(spectra: Complexes, hz: Floats, point: Floats, nominal_hz: float) 
     prior = _prior_mean(z, band.s, point, nominal_hz)
     readings = _Readings(z, point, noise, wiener_filter(z[1:] / np.sqrt(noise[1:])), prior)
     unknowns = np.hstack([prior, np.zeros((len(prior), len(band.ends)))])
-    found, active = np.zeros((len(Posterior._fields) - 2, len(prior))), np.arange(len(prior))
+    found, active = np.zeros((len(Posterior._fields) - 3, len(prior))), np.arange(len(prior))
     for step in range(_STEPS):
         change, found[:, active] = _step(band, readings.take(active), unknowns[active])
         reach = np.abs(change[:, LOGARITHMS]).max(axis=1) / _LONGEST_STEP
-        unknowns[active] += change / np.maximum(reach, 1)[:, None]
+        unknowns[active] += change / np.maximum(reach, 1 + (step >= _FULL_STEPS))[:, None]
         unsettled = (found[-1, active] > _SETTLED) | (reach > 0.5) | (step < _FEWEST_STEPS - 1)
         if not (active := active[unsettled]).size:
             break
-    return Posterior(np.exp(unknowns[:, ENERGY]) * nominal_hz / 2, unknowns[:, DELAY], *found)
+    energy = np.exp(unknowns[:, ENERGY]) * nominal_hz / 2
+    return Posterior(energy, unknowns[:, DELAY], unknowns[:, POWER_LAG], *found)
 
 
 def _prior_mean(z: Complexes, s: Complexes, point: Floats, nominal_hz: float) -> Floats:

@@ -7,7 +7,8 @@ kinetic energy E, the swing equation leaves the residual
 
 The lags stand for any damping and governor. C = (1 + sλτ) exp(s (1 − λ) τ − c s²) undoes the
 frequency's own filter: a delay τ, of which the share λ is a first-order lag. The readings of P and
-Q are multiplied by 1 + s Tp, which undoes a transducer's lag.
+Q are multiplied by 1 + s Tp, which undoes a transducer's lag. If f is read beyond a reactance xf
+from V, as across the step-up transformer, φ also has xf P / V².
 
 The load angle follows from the q axis, on which no exciter acts. With
 v_d = V sin φ and i_q = (P cos φ − Q sin φ) / V,
@@ -47,13 +48,14 @@ _PRIOR = {
     "c": (0.0, 3e-4),
     "b": (3e-4, 1e-3),
     "Tp": (0.0, 0.01),
+    "xf": (0.03, 0.08),
     # The gains g, per second: a droop of 5% on H = 5 s makes their sum 2.
     "damping": (0.05, 0.2),
     **{f"g{k}": (0.3, std) for k, std in enumerate((0.7, 1.0, 1.0, 2.0, 3.0), 1)},
 }
 PRIOR_MEAN, PRIOR_STD = np.transpose(list(_PRIOR.values()))
-ENERGY, RATING, _SATURATION, RESISTANCE, DELAY, POWER_LAG, DAMPING = map(
-    list(_PRIOR).index, ("ln 2E/f0", "ln S", "k", "ra", "τ", "Tp", "damping")
+ENERGY, RATING, _SATURATION, RESISTANCE, DELAY, POWER_LAG, _APART, DAMPING = map(
+    list(_PRIOR).index, ("ln 2E/f0", "ln S", "k", "ra", "τ", "Tp", "xf", "damping")
 )
 LOGARITHMS, ROTOR_CIRCUITS = slice(0, 7), (3, 4)
 
@@ -107,7 +109,8 @@ class Terminal(NamedTuple):
 
     def gains(self) -> Complexes:
         """(4, machines, frequencies): r for a unit of Δf, ΔP, ΔQ and ΔV."""
-        powers = self.rotor * (self.s / (2 * np.pi)) * self.angle_gains
+        angles = self.angle_gains + self.parameters[_APART] * self._drop()
+        powers = self.rotor * (self.s / (2 * np.pi)) * angles
         powers += self.parameters[RESISTANCE] * self._losses()
         powers[0] += 1
         powers[:2] *= self._lead
@@ -133,7 +136,8 @@ class Terminal(NamedTuple):
         by_saturation = through * self.lags[1] * dv
         by_time = by_reactance * self.parts[1:3]
         by_time[1] += self.parameters[_SATURATION] * by_saturation
-        speed = self.unfilter * f + s / (2 * np.pi) * swing
+        drop = s / (2 * np.pi) * (self._drop() * spectra[1:]).sum(axis=0)
+        speed = self.unfilter * f + s / (2 * np.pi) * swing + self.parameters[_APART] * drop
         by_ra = (self._losses() * spectra[1:]).sum(axis=0) - through * per_mva * di_d
         by_filter = self.rotor * self.unfilter * f
         delay, lagging = self.parameters[DELAY : DELAY + 2]
@@ -142,12 +146,13 @@ class Terminal(NamedTuple):
             self.rotor * speed,
             -by_size.sum(axis=0)
             - by_reactance * self.parts[3]
-            - self.parameters[RESISTANCE] * by_ra,
+            - self.parameters[RESISTANCE] * by_ra
+            - self.parameters[_APART] * self.rotor * drop,
             *by_size,
             *(by_time * (self.lags - 1)),
             *(by_angle, by_saturation, by_ra),
             *(s * by_filter + lagging * bend, delay * bend, -(s**2) * by_filter),
-            *(by_reactance * s * per_mva, by_lag),
+            *(by_reactance * s * per_mva, by_lag, self.rotor * drop),
             *(_governor(s)[:, None] * (np.exp(self.parameters[ENERGY]) * speed)),
         ]
         return np.stack(rows, axis=1)
@@ -155,6 +160,11 @@ class Terminal(NamedTuple):
     @property
     def _lead(self) -> Complexes:
         return np.asarray(1 + self.s * self.parameters[POWER_LAG])
+
+    def _drop(self) -> Floats:
+        """(3, machines, 1): Δ(P / V²) / S for a unit of ΔP, ΔQ and ΔV."""
+        _, p, _, v = self.point
+        return np.asarray(np.exp(-self.parameters[RATING]) / v**2 * [p**0, 0 * p, -2 * p / v])
 
     def _losses(self) -> Floats:
         """(3, machines, 1): Δ(I²) / S for a unit of ΔP, ΔQ and ΔV."""

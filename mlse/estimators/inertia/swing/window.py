@@ -17,8 +17,15 @@ SHORTEST_S, FEWEST_FRAMES_PER_S = 20.0, 10.0
 _MODEL_ERROR = 0.015
 # The relative bias for each unit of the unexplained share of ΔP and of the noise's share, and for
 # each second of a delay that was not stated, whose filter's form is unknown.
-_BIAS_BY_TORQUE, _BIAS_BY_NOISE, _BIAS_BY_DELAY = 3.0, 0.2, 0.6
-_MOST_UNEXPLAINED, _MOST_SURPRISE, _MOST_STD, _LEAST_SNR = 0.05, 40.0, 0.25, 0.2
+_BIAS_BY_TORQUE, _BIAS_BY_NOISE, _BIAS_BY_DELAY = 8.0, 0.2, 0.6
+# The same for each second by which the powers lag the frequency, beyond a PMU's own differences.
+_BIAS_BY_POWER_LAG, _USUAL_POWER_LAG_S = 2.5, 0.018
+# The same for each unit of surprise beyond what sound machines have.
+_BIAS_BY_SURPRISE, _USUAL_SURPRISE = 0.008, 8.0
+# A rounded frequency that changes fewer times a second has an error that is no longer white, and
+# that follows the swings.
+_BIAS_BY_ROUNDING, _ENOUGH_CHANGES, _FEWEST_CHANGES, _FEWEST_LEVELS = 0.1, 7.5, 3.0, 5
+_MOST_UNEXPLAINED, _MOST_SURPRISE, _MOST_STD, _LEAST_SNR = 0.005, 40.0, 0.25, 0.2
 _MOST_DELAY_S = 0.25
 # One frequency is alone if so wide a band has the first share of the power of dP/dt. The second is
 # enough if what lies beside it gives no sharp fit.
@@ -42,7 +49,12 @@ class Energies(NamedTuple):
 
     @property
     def std_mws(self) -> Floats:
-        return np.asarray(self.energy_mws * np.hypot(self.chance, self.steady))
+        return self.energy_mws * linear_std(np.hypot(self.chance, self.steady))
+
+
+def linear_std(log_std: Floats) -> Floats:
+    """The relative standard deviation of which two reach as high as two of ln E do."""
+    return np.asarray(np.expm1(2 * log_std) / 2)
 
 
 def window_energies(
@@ -110,25 +122,32 @@ def _fitted(
     # A machine that the grid swings takes in the swings' energy, ∫ ΔP Δω dt < 0.
     is_source = (p * f.conj()).real.sum(axis=1) > 0
     own_torque = (fit.unexplained > _MOST_UNEXPLAINED) & (fit.surprise < _MOST_SURPRISE)
+    changes = (np.diff(signals[0]) != 0).mean(axis=1)
+    levels = np.count_nonzero(np.diff(np.sort(signals[0])), axis=1) + 1
+    rounding = np.where(changes < 0.5, np.maximum(_ENOUGH_CHANGES / frame_rate / changes - 1, 0), 0)
     biases = (
         fit.steady,
         _BIAS_BY_TORQUE * fit.unexplained,
         _BIAS_BY_NOISE / np.maximum(fit.snr, 1e-3),
         _BIAS_BY_DELAY * fit.delay_s,
+        _BIAS_BY_POWER_LAG * np.maximum(fit.power_lag_s - fit.delay_s - _USUAL_POWER_LAG_S, 0),
+        _BIAS_BY_SURPRISE * np.maximum(fit.surprise - _USUAL_SURPRISE, 0),
+        _BIAS_BY_ROUNDING * rounding,
         _MODEL_ERROR,
     )
     steady = np.sqrt(sum(np.square(bias) for bias in biases))
     rating = np.maximum(fit.energy_mws / 5, np.hypot(*point[1:3, :, 0]))
     std, peak = np.hypot(fit.chance, steady), _peak_share(p, hz[band])
     refusals = {
+        "rounded": (changes * frame_rate < _FEWEST_CHANGES) | (levels < _FEWEST_LEVELS),
         "swapped": swapped(spectra, hz),
         "reversed": takes | (reverse_q & (fits | (point[1, :, 0] < 0) | ~is_source)),
         "disturbance": np.ptp(signals[1], axis=1) > _MOST_POWER_RANGE * rating,
-        "self-excited": ~fits & is_source & (fit.snr > _LEAST_SNR),
+        "self-excited": ~fits & is_source & (fit.snr > _LEAST_SNR) & (rounding == 0),
         "single-frequency": (peak > _ALONE) | ((peak > _DOMINANT) & ~(fits & (std < _SHARP))),
-        "unexplained-power": own_torque,
-        "model-mismatch": ~fits,
-        "noisy": ~(std < _MOST_STD),
+        "unexplained-power": own_torque & (rounding == 0),
+        "model-mismatch": ~fits & (rounding == 0),
+        "noisy": ~(fits & (std < _MOST_STD)),
     }
     return np.array([fit.energy_mws, fit.chance, steady]), _first(refusals)
 

@@ -178,6 +178,46 @@ def test_a_late_frequency_is_fitted_or_undone(table):
     assert (stated.std < found.std).all().all()
 
 
+def lagged(cells):
+    """Through a first-order lag of 0.1 s."""
+    s = 2j * np.pi * np.fft.rfftfreq(2 * len(cells), 1 / 25)[:, None]
+    spectrum = np.fft.rfft(np.vstack([cells, cells[::-1]]), axis=0)
+    return np.fft.irfft(spectrum / (1 + 0.1 * s), axis=0)[: len(cells)]
+
+
+def across_the_transformer(table):
+    angle = 0.12 * table["gen.b.p_mw"] / MVA["b"] / table["gen.b.vm_pu"] ** 2
+    return table.assign(**{"gen.b.f_hz": table["gen.b.f_hz"] - angle.diff() * 25 / 2 / np.pi})[1:]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda t: changed(t, r"b\.[pq]", lagged),
+        lambda t: changed(t, r"b\.[pqv]", lagged),
+        lambda t: changed(t, r"b\.f", lagged),
+        across_the_transformer,
+    ],
+)
+def test_a_transducers_lag_or_a_frequency_from_the_high_side_is_covered_or_refused(table, change):
+    assert np.nanmax(errors(estimate(change(table), window_s=59), table)[1]) < 2.5
+
+
+def quiet_and_rounded(table, factor):
+    quiet = changed(table, "gen", lambda x: x.mean(axis=0) + (x - x.mean(axis=0)) / factor)
+    return changed(quiet, "f_hz", lambda x: x.round(3)).filter(regex=r"time|gen\.b")
+
+
+def test_a_frequency_in_whole_millihertz_that_rests_is_not_frozen(table):
+    result = estimate(quiet_and_rounded(table, 1))
+    assert result.status[0] == "ok" and errors(result, table)[1].max() < 2.5
+    resting = quiet_and_rounded(table, 20)
+    assert resting["gen.b.f_hz"].diff().ne(0).cumsum().value_counts().max() > 2 * 25
+    assert estimate(resting).reason.tolist() == ["rounded:gen.b"]
+    frozen = changed(quiet_and_rounded(table, 1), "f_hz", lambda x: 0 * x + x[0], slice(1400, None))
+    assert "frozen:gen.b.f_hz" in estimate(frozen).reason[0]
+
+
 def test_a_stated_steady_error_is_carried_into_the_bars(table):
     stated = estimate(table.assign(**{"gen.b.p_mw.steady": 0.1 * table["gen.b.p_mw"]}))
     plain = estimate(table)
