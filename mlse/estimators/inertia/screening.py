@@ -96,7 +96,10 @@ def _with_still(signals: Floats, frame_rate: float, stale: Booleans | None) -> B
     """The stale cells, and those of a channel that stands still for too long to be of use."""
     still = np.zeros_like(signals, np.bool_) if stale is None else stale.copy()
     repeats = min(max(round(_STILL_S * frame_rate), _FEWEST_REPEATS), len(signals) - 1)
-    for channel in np.flatnonzero((signals[1:] == signals[:-1]).sum(axis=0) >= repeats):
+    # So many repeats in a row fill one of the blocks of half as many.
+    same, block = (signals[1:] == signals[:-1]).T, max(repeats // 2, 1)
+    blocks = same[:, : same.shape[1] // block * block].reshape(len(same), -1, block)
+    for channel in np.flatnonzero(blocks.all(axis=2).any(axis=1)):
         still[:, channel] |= frozen(signals[:, channel], repeats)
     return still
 
@@ -129,18 +132,22 @@ def _clear_rests(
 
 def _drop_spikes(signals: Floats, is_frequency: Booleans) -> None:
     """Drop lone outliers. One that most frequencies have at once is a disturbance, and stays."""
-    steps = np.abs(np.diff(signals, axis=0))
-    unknown = np.isnan(steps)
-    steps[unknown] = 0.0
-    limit = _SPIKE_LIMIT * steps.sum(axis=0) / np.maximum(len(steps) - unknown.sum(axis=0), 1)
+    steps = np.diff(signals, axis=0)
+    limit = _SPIKE_LIMIT * np.abs(steps, out=steps).sum(axis=0) / max(len(steps), 1)
+    for channel in np.flatnonzero(np.isnan(limit)):
+        known = np.isfinite(own := steps[:, channel])
+        own[~known] = 0.0
+        limit[channel] = _SPIKE_LIMIT * own.sum() / max(known.sum(), 1)
+    largest = steps.max(axis=0, initial=0.0)
     # One step of a rounded frequency is no spike, however rare.
-    for channel in np.flatnonzero(is_frequency & (limit < _REST_STEPS * _COARSEST_HZ)):
+    for channel in np.flatnonzero(is_frequency & (largest > limit)):
         least = steps[:, channel][steps[:, channel] > 0].min(initial=np.inf)
         if _ROUNDED_HZ < least < _COARSEST_HZ:
             limit[channel] = max(limit[channel], _REST_STEPS * least)
     # A spike needs a step beyond the limit, which most windows do not have.
-    if (steps > limit).any():
-        found = spikes(signals, limit)
+    if (rough := largest > limit).any():
+        found = np.zeros_like(signals, np.bool_)
+        found[:, rough] = spikes(signals[:, rough], limit[rough])
         found[found[:, is_frequency].sum(axis=1) > max(is_frequency.sum() / 2, 1)] = False
         signals[found] = np.nan
 

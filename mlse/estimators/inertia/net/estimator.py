@@ -207,7 +207,8 @@ class InertiaNet(ChunkedEstimator):
         found = Prediction(*(each[0] for each in self.network.prediction(features[None])))
         ratios = np.zeros(len(inputs))
         terminals = ~analyser.is_frequency
-        ratios[terminals] = steady_ratios(window.readings[:, terminals], window.steady)
+        if not np.isnan(window.steady).all():
+            ratios[terminals] = steady_ratios(window.readings[:, terminals], window.steady)
         running = self._running(spectrum, found)
         values, std = self._values(spectrum, found, running, self._steady(spectrum, found, ratios))
         if not np.isfinite([values, std]).all():

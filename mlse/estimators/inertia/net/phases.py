@@ -31,6 +31,7 @@ _LAGS_S = np.r_[0.004, np.arange(1, 13) / 120, np.arange(4, 16) / 30, 1.0]
 # A hint is this share of the gain that is proof. The least lag must then raise the swing pairs'
 # log-likelihood by this much.
 _HINT, _LEAST_FALL = 0.1, 30.0
+_FEW = 5
 
 
 class _Group(NamedTuple):
@@ -52,7 +53,7 @@ class PhaseTest:
 
     def likeliest(self, evidence: Evidence, spectrum: Spectrum, least: float) -> Suspect:
         """The group whose lag or sign explains the most."""
-        links = np.vstack([self._links(evidence, *each) for each in self._by_size])
+        links = self._links(evidence)
         gains = -2.0 * (links @ (self._turns[self._rows].conj() - 1.0)).real
         gains[np.concatenate([spectrum.lost[at].all(axis=1) for at, _ in self._by_size])] = 0.0
         for place in np.argsort(-gains.max(axis=1))[: (gains > least).any(axis=1).sum()]:
@@ -81,13 +82,20 @@ class PhaseTest:
         before, after = (self.features.log_residuals(each).sum() for each in (spectrum, undone))
         return float((before - after) * len(self._rows) * spectrum.share)
 
-    def _links(self, evidence: Evidence, places: Integers, blocks: NDArray[Any]) -> NDArray[Any]:
-        """c (groups, rows) of groups of one size, over each band's level."""
-        links = []
-        for x, gradient, level, block in zip(*evidence, blocks, strict=True):
-            own = x.T[places]
-            links.append((own.conj() * (gradient.T[places] - block @ own)).sum(axis=1) / level)
-        return np.hstack(links)
+    def _links(self, evidence: Evidence) -> NDArray[Any]:
+        """c (groups, rows), over each band's level."""
+        x, gradient = (np.concatenate(bands).T.copy() for bands in evidence[:2])
+        products, links = x.conj() * gradient, []
+        for places, blocks in self._by_size:
+            own = x[places]
+            if places.shape[1] > _FEW:
+                bands = np.split(own, np.cumsum(self.analyser.widths[:-1]), axis=-1)
+                pulls = np.concatenate(list(map(np.matmul, blocks, bands)), axis=-1)
+            else:
+                pulls = sum(blocks[:, :, at] * own[:, None, at] for at in range(own.shape[1]))
+            links.append((products[places] - own.conj() * pulls).sum(axis=1))
+        levels = np.repeat(np.array(evidence.levels, np.float32), self.analyser.widths)
+        return np.asarray(np.vstack(links) / levels)
 
     @cached_property
     def _rows(self) -> Integers:
@@ -131,9 +139,17 @@ class PhaseTest:
 
     @cached_property
     def _by_size(self) -> list[tuple[Integers, NDArray[Any]]]:
-        """For each size, its groups' channels (groups, size) and Λ_GG (BANDS, groups, size²)."""
+        """For each size, its groups' channels (groups, size) and Λ_GG (BANDS, groups, size, size).
+
+        Products of tiny matrices are slow, so small groups have it as (groups, size, size, rows).
+        """
         sizes = defaultdict(list)
         for group in self._groups:
             sizes[len(group.channels)].append(group.channels)
-        arrays = map(np.array, sizes.values())
-        return [(at, self.features.precision[:, at[:, :, None], at[:, None]]) for at in arrays]
+        found = []
+        for at in map(np.array, sizes.values()):
+            blocks = self.features.precision[:, at[:, :, None], at[:, None]]
+            if at.shape[1] <= _FEW:
+                blocks = np.moveaxis(blocks, 0, -1).repeat(self.analyser.widths, axis=-1)
+            found.append((at, blocks))
+        return found

@@ -35,7 +35,12 @@ METHOD_VERSION = 2
 """Version 1 has no ``Inputs``, no ``Totals``, and the default least gains."""
 
 _MOST_FRAMES = 10**7
-_COMPLEX = ("features.precision", "features.filters", "features.whiteners")
+# The large ones stay in the single precision of training, in which products are twice as fast.
+_COMPLEX = {
+    "features.precision": np.complex64,
+    "features.filters": np.complex64,
+    "features.whiteners": np.complex128,
+}
 
 
 def to_record(
@@ -79,7 +84,7 @@ def from_record(record: ModelRecord) -> InertiaNet:
     """The estimator, once each array's shape is checked. A damaged record raises an error."""
 
     def array(name: str, *shape: int, finite: bool = True) -> NDArray[Any]:
-        dtype = np.complex128 if name in _COMPLEX else None
+        dtype = _COMPLEX.get(name)
         return stored_array(record.arrays, name, *shape, dtype=dtype, finite=finite)
 
     def number(name: str, most: float = 1e12) -> float:
