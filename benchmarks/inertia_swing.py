@@ -14,7 +14,7 @@ import pandas as pd
 import mlse
 from benchmarks.datasets import simulated
 from benchmarks.markdown import table
-from benchmarks.tops_ambient import tops_table
+from benchmarks.peers.tops_ambient import tops_table
 from mlse.core.channels import TRUE
 from mlse.formats.dataset import Dataset
 from mlse.formats.outputs import atomic_file

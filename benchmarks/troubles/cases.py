@@ -27,6 +27,7 @@ RECIPES: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
     "gp-ukf": _GENERATORS,
     "model-ukf": _GENERATORS,
     "inertia-net": ("ieee14-inertia", {}, ("test",)),
+    "inertia-swing": ("ieee14-inertia", {}, ("test",)),
     "inertia-event": ("ieee39-trips", {"splits.validation.count": 0}, ("test-trips",)),
     "wls": _SCANS,
     "linear-pmu": ("ieee14-scans", _PMUS, ("test-pmu",)),

@@ -105,7 +105,11 @@ def _windows(estimator, estimate, troubled):
     table = troubled.table
     truth = table.iloc[np.minimum(table["time"].searchsorted(estimate.time), len(table) - 1)]
     channels = [name for name in estimate.values if name.endswith(".h_s")]
-    return (estimate.status == "ok").to_numpy(), _beyond(estimate, truth, channels)
+    if estimator.method != "inertia-swing":
+        return (estimate.status == "ok").to_numpy(), _beyond(estimate, truth, channels)
+    result, names = estimate.to_table(), troubled.devices or [n[: -len(".h_s")] for n in channels]
+    ok = np.column_stack([result[f"{name}.status"] == "ok" for name in names])
+    return ok, np.column_stack([_beyond(estimate, truth, [f"{name}.h_s"]) for name in names])
 
 
 def _scans(estimator, estimate, troubled):

@@ -4,7 +4,7 @@ import pytest
 from typer.testing import CliRunner
 
 import mlse
-from benchmarks.tops_ambient import tops_table
+from benchmarks.peers.tops_ambient import tops_table
 from mlse.cli.app import app
 from mlse.estimators.inertia.swing.terminal import PRIOR_MEAN, PRIOR_STD, Terminal
 from tests.estimators.inertia.swing.example import MVA, ambient_table
