@@ -29,12 +29,12 @@ SOURCES = {
 _RECIPE, _SPLIT = "ieee39-renewables", "test-machines"
 
 
-def tables(source: str, count: int) -> Iterator[pd.DataFrame]:
+def tables(source: str, count: int, seed: int = 1) -> Iterator[pd.DataFrame]:
     """Runs with the recipe's draws of commitment, dispatch, inertia and load noise.
 
     Every second run has the recipe's PMUs, and the others have PMUs with nothing but noise.
     """
-    job = prepare(locate("datasets", _RECIPE), {"seed": 1}, _RECIPE)
+    job = prepare(locate("datasets", _RECIPE), {"seed": seed}, _RECIPE)
     simulator = job.load()
     assert isinstance(simulator, AmbientSimulator)
     stock = Case("stock", (Path(andes.get_case("ieee39/ieee39_full.xlsx")),))

@@ -17,6 +17,7 @@ from mlse.estimators.inertia.net.features import (
     Features,
     Reference,
 )
+from mlse.estimators.inertia.net.injections import LINES, Injections, balance
 from mlse.estimators.inertia.net.spectra import BANDS, Analyser, Spectrum
 from mlse.numerics.eof import eofs, inverse_root
 
@@ -31,6 +32,10 @@ _WINDOWS_PER_GRADE = 500
 _MOST_GRADES = 5
 _ROWS_PER_WEIGHT = 12
 _MOST_TERMINAL_CHANNELS = 32
+# A bus's neighbours are sought among so many nearest, in so many windows.
+_CANDIDATES, _CLEAREST = 28, 100
+# One that lowers ln of the residual by less has no line to it, and would take up the injection.
+_LEAST_FALL = 0.08
 
 
 class _Signals(NamedTuple):
@@ -251,6 +256,50 @@ def _plant_views(
     terminals = np.flatnonzero(~analyser.is_frequency).tolist()
     stride = max(-(-len(terminals) // _MOST_TERMINAL_CHANNELS), 1)
     return [*at_bus, *remote, _Signals(terminals[::stride], True)]
+
+
+def fit_injections(
+    analyser: Analyser, spectra: Sequence[Spectrum], targets: Sequence[str], plants: Floats
+) -> Injections:
+    """For each plant the nearest bus that has no other, and the neighbours that balance it best.
+
+    Those are added one by one, by the residual of ``balance`` in the windows with the least noise.
+    """
+    frequency = np.flatnonzero(analyser.is_frequency).tolist()
+    anchors = [_own_channels(analyser, target)[1] for target in targets]
+    places = {analyser.channels[at].split(".")[1] for at in anchors if at is not None}
+    free = [at for at in frequency if analyser.channels[at].split(".")[1] not in places]
+    free = free if len(free) > 1 else frequency
+    closest = _most_telling(analyser, spectra, plants) if None in anchors else anchors
+    blank = Injections(analyser, np.zeros((0, 1), np.int64))
+    top, swings = analyser.bands[-1], analyser.bands[BANDS // 2]
+    sizes = [[np.abs(s.coefficients[b, frequency]).mean() for b in (top, swings)] for s in spectra]
+    clearest = np.argsort(np.divide(*np.transpose(sizes)))[:_CLEAREST]
+    x = np.array([spectra[at].coefficients[blank.rows].T for at in clearest])
+
+    def by_distance(centre: int) -> list[int]:
+        distances = (np.abs(x[:, free] - x[:, [centre]]) ** 2).sum(axis=(0, 2))
+        return [free[at] for at in distances.argsort()]
+
+    def left(channels: list[int]) -> float:
+        live = np.ones((len(x), len(channels) - 1), np.bool_)
+        found = balance(x[:, channels].astype(np.complex128), live, blank.widths)
+        return float(np.log(found.residuals).mean())
+
+    rows = []
+    for anchor, centre in zip(anchors, closest, strict=True):
+        assert centre is not None
+        bus = by_distance(centre if anchor is None else anchor)[0]
+        chosen, least = [bus], np.inf
+        others = [at for at in by_distance(bus) if at != bus][:_CANDIDATES]
+        while others and len(chosen) <= LINES:
+            residual, best = min((left([*chosen, at]), at) for at in others)
+            if residual > least - _LEAST_FALL:
+                break
+            chosen, least = [*chosen, best], residual
+            others.remove(best)
+        rows.append(chosen + [bus] * (LINES + 1 - len(chosen)))
+    return Injections(analyser, np.array(rows, np.int64))
 
 
 def _most_telling(analyser: Analyser, spectra: Sequence[Spectrum], plants: Floats) -> list[int]:

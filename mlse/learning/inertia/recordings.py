@@ -77,15 +77,16 @@ class Sampler:
                     yield Sample(spectrum, *truths, number)
 
     def unmetered(self, whole: Spectrum, rng: np.random.Generator) -> Iterator[Spectrum]:
-        """The spectrum with a random share of the plants lost, and at times with a false zero."""
+        """The spectrum with some plants lost, with the others lost, and at times a false zero."""
         terminals = self.analyser.terminals
         assert terminals is not None
-        gone = rng.random(len(terminals.mva)) < rng.uniform(0.15, 0.85)
-        lost = terminals.channels(gone, range(BUS_F + (rng.random() < 0.8)))
-        if rng.random() < 0.15:
-            kept = terminals.channels(~gone, range(BUS_F + 1))
-            lost = np.setdiff1d(np.arange(len(whole.lost)), kept)
-        found = [self._without(whole, lost)]
+        some, found = rng.random(len(terminals.mva)) < rng.uniform(0.15, 0.85), []
+        for gone in (some, ~some):
+            lost = terminals.channels(gone, range(BUS_F + (rng.random() < 0.85)))
+            if rng.random() < 0.1:
+                kept = terminals.channels(~gone, range(BUS_F + 1))
+                lost = np.setdiff1d(np.arange(len(whole.lost)), kept)
+            found.append(self._without(whole, lost))
         running = np.flatnonzero((whole.powers == Power.GIVEN) & terminals.live(whole.lost)[:, P])
         if running.size and rng.random() < _FALSE_ZEROS:
             one = np.arange(len(gone)) == rng.choice(running)

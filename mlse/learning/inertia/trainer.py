@@ -35,7 +35,7 @@ from mlse.learning.inertia.error_bars import (
     novelty_limits,
     variance_factors,
 )
-from mlse.learning.inertia.features import FEWEST_WINDOWS, fit_features
+from mlse.learning.inertia.features import FEWEST_WINDOWS, fit_features, fit_injections
 from mlse.learning.inertia.ledger import Ledger
 from mlse.learning.inertia.recordings import NoiseAugmenter, Sample, Sampler, survey
 from mlse.learning.inertia.settings import InertiaNetSettings
@@ -337,21 +337,25 @@ def _fit_inputs(
     assert terminals is not None
     whole, hidden = list(_with_noisier(whole, augmenter, 1 - varies, rng)), None
     truth, energies = _truths(whole)
+    spectra, names = [s.spectrum for s in whole], [sampler.inertias[at] for at in targets]
+    injections = None
     if varies:
         converters, rest = ledger.hidden(truth, energies)
         hidden = np.column_stack([converters / mva[targets], rest.sum(axis=1) / mva[0]])
+        plants = np.nan_to_num(truth[:, targets]) + hidden[:, :-1]
+        injections = fit_injections(sampler.analyser, spectra, names, plants)
     features = fit_features(
         sampler.analyser,
-        [sample.spectrum for sample in whole],
+        spectra,
         truth[:, targets],
-        [sampler.inertias[index] for index in targets],
+        names,
         modes=settings.modes,
         neighbours=settings.neighbours,
         hidden=hidden,
     )
     fits = [s.spectrum.swings.energy_mws / s.inertias[targets] for s in whole if s.spectrum.swings]
     ratios = np.ma.masked_invalid(np.reshape(fits or np.ones(len(targets)), (-1, len(targets))))
-    return Inputs(features, terminals, np.log(np.ma.median(ratios, axis=0).filled(1.0)))
+    return Inputs(features, terminals, np.log(np.ma.median(ratios, axis=0).filled(1.0)), injections)
 
 
 def _with_unmetered(

@@ -7,7 +7,8 @@ A model of a grid whose units may stop has three views of each plant, each with 
     remote     only those around it: the same
 
 A view whose own channels are lost is empty, and the network reads it as the training mean. One more
-pair, on all terminals, answers to the motors, and is among the shared features.
+pair, on all terminals, answers to the motors, and is among the shared features. Each plant also
+has the features of ``injections``.
 """
 
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ import numpy as np
 
 from mlse.core.arrays import Booleans, Floats
 from mlse.estimators.inertia.net.features import OWN_FEATURES, Features
+from mlse.estimators.inertia.net.injections import WIDTH, Injections
 from mlse.estimators.inertia.net.spectra import BANDS, Spectrum
 from mlse.estimators.inertia.net.terminals import BUS_F, F, P, Power, Terminals, V
 
@@ -45,6 +47,8 @@ class Inputs:
     terminals: Terminals
     swing_bias: Floats
     """(targets,): ln E by the swing fit less the true ln H, as a median over the training set."""
+    injections: Injections | None
+    """None if there is one view."""
 
     @property
     def views(self) -> int:
@@ -53,7 +57,7 @@ class Inputs:
     @property
     def width(self) -> int:
         """How many inputs each target has."""
-        return GUESSES + self.views * OWN_FEATURES + _EXTRAS
+        return GUESSES + self.views * OWN_FEATURES + _EXTRAS + WIDTH * bool(self.injections)
 
     def metering(self, spectrum: Spectrum) -> Metering:
         idle = np.isin(spectrum.powers, (Power.IDLE, Power.ZERO))
@@ -81,6 +85,8 @@ class Inputs:
         means = np.where(live & (self.views == VIEWS), levels, np.nan)[:, P : V + 1]
         columns = (guess, swing[0], *views, *flags, gap)
         columns += (*swing[1:], means, self._log_powers(spectrum, live))
+        if self.injections:
+            columns += (self.injections.of(spectrum),)
         return np.concatenate([np.column_stack(columns).ravel(), shared])
 
     def _log_powers(self, spectrum: Spectrum, live: Booleans) -> Floats:

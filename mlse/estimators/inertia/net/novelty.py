@@ -8,7 +8,7 @@ import numpy as np
 from mlse.core.arrays import Booleans, Floats
 from mlse.estimators.inertia.faults import codes
 from mlse.estimators.inertia.net.features import LOG_RESIDUAL, LOG_SNR, OWN_FEATURES
-from mlse.estimators.inertia.net.inputs import GUESSES
+from mlse.estimators.inertia.net.inputs import GUESSES, VIEWS
 from mlse.estimators.inertia.net.network import Network
 from mlse.estimators.inertia.net.spectra import LEVELS
 
@@ -33,7 +33,7 @@ def novelty_statistics(
         parts = [inputs[..., :1, LOG_SNR], inputs[..., LOG_RESIDUAL], log_inertia]
         return np.concatenate([flat, *parts], axis=-1)
     # The last view is never empty.
-    last = GUESSES + OWN_FEATURES * ((width - GUESSES) // OWN_FEATURES - 1)
+    last = GUESSES + OWN_FEATURES * (min((width - GUESSES) // OWN_FEATURES, VIEWS) - 1)
     parts = [inputs[..., :1, last + LOG_SNR], inputs[..., GUESSES + LOG_RESIDUAL], log_inertia]
     squares = network.standardised(features) ** 2
     sizes = np.log(own(squares).mean(axis=-1)), np.log(squares.mean(axis=-1, keepdims=True))

@@ -16,6 +16,7 @@ from mlse.estimators.inertia.net.features import (
     OWN_FEATURES,
     Features,
 )
+from mlse.estimators.inertia.net.injections import LINES, Injections
 from mlse.estimators.inertia.net.inputs import VIEWS, Inputs
 from mlse.estimators.inertia.net.network import (
     HEADS,
@@ -61,6 +62,8 @@ def to_record(
     arrays = {f"{part}.{name}": array for part in parts for name, array in parts[part].items()}
     del arrays["features.analyser"]
     arrays |= {"limits": limits, "least_gains": least_gains, "inputs.swing_bias": inputs.swing_bias}
+    if inputs.injections:
+        arrays["inputs.injections"] = inputs.injections.places.astype(np.float64)
     return ModelRecord(
         method=METHOD,
         method_version=METHOD_VERSION,
@@ -135,7 +138,14 @@ def from_record(record: ModelRecord) -> InertiaNet:
     )
     if not (features.scale > 0).all():
         raise ValueError("features.scale is not above zero")
-    inputs = terminals and Inputs(features, terminals, array("inputs.swing_bias", targets))
+    inputs = injections = None
+    if totals:
+        buses = array("inputs.injections", targets, 1 + LINES).astype(np.int64)
+        if not np.isin(buses, np.flatnonzero(analyser.is_frequency)).all():
+            raise ValueError("inputs.injections are not frequencies")
+        injections = Injections(analyser, buses)
+    if terminals:
+        inputs = Inputs(features, terminals, array("inputs.swing_bias", targets), injections)
 
     members, _, width = record.arrays["network.hidden"].shape
     own = inputs.width if inputs else OWN_FEATURES
