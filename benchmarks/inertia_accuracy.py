@@ -152,7 +152,7 @@ def long_recording(model: Any, dataset: Dataset, hours: float) -> list[str]:
     """One test run, repeated: its speed, and the memory that a tenth of it and all of it take."""
     rate, run = model.record.frame_rate, dataset.scenarios("test")[0].read()
     piece = pd.concat([without_truth(run)] * 10, ignore_index=True)
-    count = max(round(hours * 3600 * rate / len(piece)), 10)
+    count = max(round(hours * 3600 * rate / len(piece)), 20)
 
     def pieces(count: int) -> Iterator[pd.DataFrame]:
         for first in range(0, count * len(piece), len(piece)):

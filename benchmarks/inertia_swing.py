@@ -5,6 +5,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import andes
@@ -75,6 +77,38 @@ def swing_scores(tables: Iterable[pd.DataFrame], frequency_hz: float, **settings
     ]
 
 
+def _lagged(recording: pd.DataFrame, pattern: str) -> pd.DataFrame:
+    """Some channels through a first-order lag of 0.1 s."""
+    cells = recording.filter(regex=rf"^gen\..*\.({pattern})$").astype(float)
+    s = 2j * np.pi * np.fft.rfftfreq(2 * len(cells), recording["time"].diff().median())[:, None]
+    spectrum = np.fft.rfft(np.vstack([cells, cells[::-1]]), axis=0) / (1 + 0.1 * s)
+    late = np.fft.irfft(spectrum, axis=0)[: len(cells)]
+    return recording.assign(**dict(zip(cells, late.T, strict=True)))
+
+
+def _from_next_bus(recording: pd.DataFrame) -> pd.DataFrame:
+    return recording.assign(**{f"gen.{m}.f_hz": recording[f"bus.{b}.f_hz"] for m, b in NEXT_BUS})
+
+
+def _from_another(recording: pd.DataFrame, quantity: str) -> pd.DataFrame:
+    """Every second machine alone, with one channel of a machine that is left out."""
+    kept = recording.filter(regex=r"^(time|gen\.3[02468]\.)")
+    others = {f"gen.{m}.{quantity}": recording[f"gen.{m + 1}.{quantity}"] for m in range(30, 40, 2)}
+    return kept.assign(**others)
+
+
+NEXT_BUS = tuple(zip(range(30, 40), (2, 6, 10, 19, 20, 22, 23, 25, 29, 1), strict=True))
+FAULTS = {
+    "f lags by 0.1 s": partial(_lagged, pattern="f_hz"),
+    "P and Q lag by 0.1 s": partial(_lagged, pattern="p_mw|q_mvar"),
+    "f from the next bus": _from_next_bus,
+    "V from another plant": partial(_from_another, quantity="vm_pu"),
+    "f from another plant": partial(_from_another, quantity="f_hz"),
+}
+"""What nobody states, on IEEE 39."""
+FAULTY_RUNS = 30
+
+
 def read(dataset: Dataset, split: str) -> Iterator[pd.DataFrame]:
     return (scenario.read() for scenario in dataset.scenarios(split))
 
@@ -96,6 +130,9 @@ def stock_case(out: Path, runs: int, jobs: int) -> Dataset:
 def swing_rows(out: Path, runs: int, jobs: int) -> Iterator[list[str]]:
     renewables = simulated("ieee39-renewables", ONLY_MACHINES, out, jobs)
     yield ["`ieee39-renewables`", *swing_scores(read(renewables, "test-machines"), 60)]
+    for label, fault in FAULTS.items():
+        tables = map(fault, islice(read(renewables, "test-machines"), FAULTY_RUNS))
+        yield [f"The same, {label}", *swing_scores(tables, 60)]
     stock = stock_case(out, 16, jobs)
     yield ["ANDES's stock `ieee39_full`", *swing_scores(read(stock, "test"), 60)]
     yield ["The same, ten times the noise", *swing_scores(read(stock, "test-noisy"), 60)]

@@ -26,7 +26,8 @@ F, P, Q, V, BUS_F = range(5)
 
 _NOISE_STEPS, _OFFSET, _SCATTER_STEPS = 1.5, 0.005, 0.5
 # A unit that starts or stops has a second with this many times the power that counts as idle.
-_LOADED = 4.0
+# A condenser's Q wanders through zero too, so it takes more unless the idle second is white noise.
+_LOADED, _FULLY_LOADED, _WHITE = 4.0, 20.0, 1.1
 _LIVE_VOLTAGE = 0.5
 
 
@@ -99,7 +100,10 @@ class Terminals:
             if idle.all() and means.std() <= _SCATTER_STEPS * steps.mean():
                 found[at] = Power.IDLE if p.any() or q.any() else Power.ZERO
                 dead[at] = down.all() and np.isfinite(v).any()
-            elif (idle & ~down)[[0, -1]].any() and (np.abs(means) > _LOADED * limits).any():
+                continue
+            is_noise = (p + 1j * q).std(axis=(1, 2)) <= _WHITE * steps
+            load = (np.abs(means) - np.outer([_LOADED, _FULLY_LOADED], limits)).max(axis=1)
+            if (idle & ~down & np.where(is_noise, *(load > 0)))[[0, -1]].any():
                 found[at] = Power.SWITCHED
         return found, dead
 
