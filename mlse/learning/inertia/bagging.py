@@ -46,7 +46,8 @@ from mlse.parallel.mapping import Work, map_all
 
 _CELLS_PER_BATCH = 512
 _FEWEST_STEPS = 20
-_LEARNING_RATE = 8e-3
+# With more rows than so many, the rate falls as their root, and the decay rises to match.
+_LEARNING_RATE, _FEW_ROWS = 8e-3, 5000
 # The rate rises over this share of the steps, and then falls linearly to 0.
 _WARM_UP = 0.05
 _WEIGHT_DECAY = 0.05
@@ -54,8 +55,10 @@ _LEAST_UNIT = 1e-4
 # Dropout is on the shared features, by which a network could tell its training scenarios apart.
 _DROPOUT = 0.4
 # No plant's energy is held to less than this, or those that have none would be all that is learned.
-_FINEST = 0.02
-_TOTALS_WEIGHT = 0.3
+_FINEST = 0.04
+_TOTALS_WEIGHT = 0.2
+# A unit that is surely off and yet runs has a gradient that would undo an epoch.
+_LONGEST_GRADIENT = 1.0
 
 
 class Plants(NamedTuple):
@@ -175,8 +178,10 @@ def _fit_member(data: _TrainingSet, seed: int) -> tuple[dict[str, Floats], list[
         "common_head": np.zeros((1, 1, width + 1, data.heads)),
     }
     weights = {name: torch.tensor(w, dtype=torch.float32) for name, w in initial.items()}
+    slower = math.sqrt(max(rows / _FEW_ROWS, 1.0))
+    rate, decay = _LEARNING_RATE / slower, _WEIGHT_DECAY * slower
     optimiser = torch.optim.AdamW(
-        [w.requires_grad_() for w in weights.values()], weight_decay=_WEIGHT_DECAY, fused=True
+        [w.requires_grad_() for w in weights.values()], weight_decay=decay, fused=True
     )
     batch = min(max(_CELLS_PER_BATCH // targets, 16), 128, rows)
     steps = max(rows // batch, _FEWEST_STEPS)
@@ -187,7 +192,7 @@ def _fit_member(data: _TrainingSet, seed: int) -> tuple[dict[str, Floats], list[
         total = 0.0
         for step, picked in enumerate(torch.from_numpy(picks)):
             done = (epoch * steps + step + 0.5) / (epochs * steps)
-            optimiser.param_groups[0]["lr"] = _LEARNING_RATE * min(done / _WARM_UP, 1.0 - done)
+            optimiser.param_groups[0]["lr"] = rate * min(done / _WARM_UP, 1.0 - done)
             mask = rng.random((*picked.shape, shared.shape[1]), np.float32) >= dropout
             dropped = shared[picked] * torch.from_numpy(mask) / (1.0 - dropout)
             joined, runs = _with_common_head(weights), running[picked]
@@ -201,6 +206,8 @@ def _fit_member(data: _TrainingSet, seed: int) -> tuple[dict[str, Floats], list[
                 )
             optimiser.zero_grad()
             loss.backward()
+            if plants:
+                torch.nn.utils.clip_grad_norm_(weights.values(), _LONGEST_GRADIENT, foreach=True)
             optimiser.step()
             total += loss.item()
         losses.append(total / steps)

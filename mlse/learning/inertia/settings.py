@@ -23,5 +23,6 @@ class InertiaNetSettings(RatedSettings):
     """Whether the fit of ``inertia-swing`` is a feature and a check. It takes some milliseconds a
     machine, so by default it is only on grids of up to 20."""
     members: int = Field(default=5, ge=1, le=64)
-    width: int = Field(default=48, ge=2, le=1024)
+    width: int | None = Field(default=None, ge=2, le=1024)
+    """48, or 96 where units may stop."""
     epochs: int = Field(default=20, ge=1)

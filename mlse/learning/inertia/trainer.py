@@ -48,7 +48,7 @@ __all__ = ["InertiaNetSettings", "train"]
 MEMORY_BUDGET_BYTES = 2 << 30
 """The features are fitted to as many spectra as fit in this. The rest stream through them."""
 
-_NOISIER_COPIES = 2
+_NOISIER_COPIES, _WIDTH = 2, 48
 _ENOUGH_SCENARIOS = 30
 _MOST_SWING_FITS = 20
 _SOUND_SHARE, _MOST_SOUND = 4, 400
@@ -148,7 +148,7 @@ def _trained(
         training.scenarios,
         own_features=inputs.width,
         members=settings.members,
-        width=settings.width,
+        width=settings.width or _WIDTH * (2 if plants else 1),
         epochs=settings.epochs,
         rng=rng,
         with_swing=True,
