@@ -14,7 +14,7 @@ from mlse.estimators.inertia.net.features import OWN_FEATURES
 from mlse.estimators.inertia.net.spectra import FEWEST_FRAMES, Analyser
 from mlse.learning.inertia.bagging import fit_network
 from mlse.learning.inertia.features import FEWEST_WINDOWS, fit_features
-from mlse.learning.inertia.settings import InertiaNetSettings
+from mlse.learning.inertia.settings import WIDTH, InertiaNetSettings
 
 _DEFAULTS = InertiaNetSettings()
 
@@ -116,7 +116,7 @@ class BaggedNetwork(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def __init__(
         self,
         members: int = _DEFAULTS.members,
-        width: int = _DEFAULTS.width,
+        width: int = WIDTH,
         epochs: int = _DEFAULTS.epochs,
         own_features: int = OWN_FEATURES,
         random_state: int | None = 0,

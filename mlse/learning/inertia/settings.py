@@ -6,6 +6,8 @@ from pydantic import Field, PositiveFloat
 
 from mlse.estimators.inertia.ratings import RatedSettings
 
+WIDTH = 48
+
 
 class InertiaNetSettings(RatedSettings):
     """The window, the features and the network. A rating in ``machines`` wins over a dataset's."""
@@ -24,5 +26,5 @@ class InertiaNetSettings(RatedSettings):
     machine, so by default it is only on grids of up to 20."""
     members: int = Field(default=5, ge=1, le=64)
     width: int | None = Field(default=None, ge=2, le=1024)
-    """48, or 96 where units may stop."""
+    """WIDTH, or twice that where units may stop."""
     epochs: int = Field(default=20, ge=1)

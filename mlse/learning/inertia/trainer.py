@@ -38,7 +38,7 @@ from mlse.learning.inertia.error_bars import (
 from mlse.learning.inertia.features import FEWEST_WINDOWS, fit_features, fit_injections
 from mlse.learning.inertia.ledger import Ledger
 from mlse.learning.inertia.recordings import NoiseAugmenter, Sample, Sampler, survey
-from mlse.learning.inertia.settings import InertiaNetSettings
+from mlse.learning.inertia.settings import WIDTH, InertiaNetSettings
 from mlse.learning.threads import one_torch_thread
 from mlse.metrics.intervals import Z_95
 from mlse.parallel.jobs import Jobs
@@ -48,7 +48,7 @@ __all__ = ["InertiaNetSettings", "train"]
 MEMORY_BUDGET_BYTES = 2 << 30
 """The features are fitted to as many spectra as fit in this. The rest stream through them."""
 
-_NOISIER_COPIES, _WIDTH = 2, 48
+_NOISIER_COPIES = 2
 _ENOUGH_SCENARIOS = 30
 _MOST_SWING_FITS = 20
 _SOUND_SHARE, _MOST_SOUND = 4, 400
@@ -148,7 +148,7 @@ def _trained(
         training.scenarios,
         own_features=inputs.width,
         members=settings.members,
-        width=settings.width or _WIDTH * (2 if plants else 1),
+        width=settings.width or WIDTH * (2 if plants else 1),
         epochs=settings.epochs,
         rng=rng,
         with_swing=True,
