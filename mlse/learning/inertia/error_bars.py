@@ -21,7 +21,7 @@ _MARGIN = 0.15
 # An offset of this size is another day on the same grid, whatever the simulations had.
 _HARMLESS_OFFSETS = {"f_hz": 0.15, "vm_pu": 0.01}
 _HARMLESS_SHARE = 0.02
-_HARMLESS_LOG = 0.25
+_HARMLESS_LOG, _HARMLESS_OVERALL = 0.25, 0.1
 # A suspect must gain this many times the most that a sound window did.
 _HEADROOM = 1.3
 
@@ -92,6 +92,8 @@ def novelty_limits(statistics: Floats, whole: Booleans, analyser: Analyser, targ
             _HARMLESS_OFFSETS.get(name.rpartition(".")[2], _HARMLESS_SHARE * abs(level))
             for name, level in zip(analyser.channels, high[:channels], strict=True)
         ]
+        # The last but one is a mean over all inputs, and so is steadier than the others.
+        least[-2] = _HARMLESS_OVERALL
         margin = np.maximum(_MARGIN * (high - low), least)
         # A network answers an inertia beyond its range with the range's end, so no margin here.
         inertias = len(LEVELS) * channels + 1 + targets
