@@ -10,7 +10,7 @@ from mlse.estimators.inertia.net.features import Features
 from mlse.estimators.inertia.net.network import variances
 from mlse.estimators.inertia.net.phases import PhaseTest
 from mlse.estimators.inertia.net.spectra import LEVELS, Analyser, Spectrum
-from mlse.estimators.inertia.net.suspects import LEAST_GAIN, NOBODY, evidence_of
+from mlse.estimators.inertia.net.suspects import LEAST_GAIN, NOBODY, Test, evidence_of
 from mlse.estimators.inertia.net.swaps import SwapTest
 from mlse.metrics.intervals import Z_95
 
@@ -67,11 +67,12 @@ def conformal_factors(z: Floats) -> Floats:
 def least_gains(features: Features, sound: Sequence[Spectrum]) -> Floats:
     """``InertiaNet.least_gains``, so that none of these sound windows has a suspect."""
     root = math.sqrt(len(sound[0].coefficients))
-    swaps, phases, hinting = SwapTest(features), PhaseTest(features, False), PhaseTest(features)
+    tests: list[Test] = [SwapTest(features), PhaseTest(features, False)]
+    hinting = PhaseTest(features)
     least, hints = np.full(2, LEAST_GAIN / _HEADROOM), True
     for spectrum in sound:
         evidence = evidence_of(features, spectrum)
-        for at, test in enumerate((swaps, phases)):
+        for at, test in enumerate(tests):
             least[at] = max(
                 least[at], test.likeliest(evidence, spectrum, root * least[at]).gain / root
             )

@@ -228,9 +228,8 @@ def survey(dataset: Dataset, settings: InertiaNetSettings) -> Sampler:
     cells = [columns(table, names)[:frames] for table in tables]
     dead = [screen(each, rate, is_frequency, 2).lost for each in cells]
     # A unit that is off in these tables may run in others.
-    off = {
-        n.split(".")[1] for t in tables for n in t.filter(regex=r"^gen\..*energy") if not t[n].any()
-    }
+    energy = (t.filter(regex=r"^gen\..*energy").any() for t in tables)
+    off = {str(name).split(".")[1] for has in energy for name in has.index[~has]}
     spared = np.array([n.startswith("gen.") and n.split(".")[1] in off for n in names], np.bool_)
     live = ~np.all(dead, axis=0) | spared
     if not (live & is_frequency).any():

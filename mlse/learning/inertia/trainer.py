@@ -243,7 +243,7 @@ def _energies(
     damaged: bool = False,
 ) -> tuple[Floats, Floats, Floats]:
     """``Totals.energies`` of some rows of the validation split, and their truth."""
-    ledger, validation = prepared.ledger, _Rows(*(part[rows] for part in prepared.validation))
+    ledger, validation = prepared.ledger, _Rows._make(part[rows] for part in prepared.validation)
     found, metering = (
         Prediction(*(p[rows] for p in found)),
         Metering(*validation.metering.swapaxes(0, 1)),
@@ -288,7 +288,7 @@ def _ledger(
     if len(whole) < FEWEST_WINDOWS:
         raise _too_few(dataset, TRAIN, len(whole), FEWEST_WINDOWS)
     truth, energies = _truths(whole)
-    if never := list(compress(sampler.inertias, np.isnan(truth).all(axis=0))):
+    if never := list(compress(sampler.inertias, np.isnan(np.fmax.reduce(truth)))):
         raise DatasetError(
             f"{dataset.path}: {listing(name + TRUE for name in never)} is in no training scenario, "
             "since its unit is always off. Let it run in some, or leave its columns out."
@@ -318,7 +318,7 @@ def _truths(samples: Sequence[Sample]) -> tuple[Floats, Floats]:
 def _narrowed(sample: Sample, targets: list[int]) -> Sample:
     """The sample with what its terminals show of the targets alone."""
     spectrum: Spectrum = sample.spectrum
-    swings = spectrum.swings and Energies(*(part[targets] for part in spectrum.swings))
+    swings = spectrum.swings and Energies._make(part[targets] for part in spectrum.swings)
     return sample._replace(
         spectrum=spectrum._replace(powers=spectrum.powers[targets], swings=swings)
     )
@@ -354,8 +354,9 @@ def _fit_inputs(
         hidden=hidden,
     )
     fits = [s.spectrum.swings.energy_mws / s.inertias[targets] for s in whole if s.spectrum.swings]
-    ratios = np.ma.masked_invalid(np.reshape(fits or np.ones(len(targets)), (-1, len(targets))))
-    return Inputs(features, terminals, np.log(np.ma.median(ratios, axis=0).filled(1.0)), injections)
+    ratios = np.reshape(fits or np.ones(len(targets)), (-1, len(targets)))
+    bias = np.nanmedian(np.where(np.isnan(ratios).all(axis=0), 1.0, ratios), axis=0)
+    return Inputs(features, terminals, np.log(bias), injections)
 
 
 def _with_unmetered(

@@ -117,7 +117,8 @@ class AmbientSimulator:
         recorder = Recorder(
             inventory.buses, self.machines, inventory.frequency_hz, self._rate, skipped
         )
-        truth = self.ledger.truth(point, run, np.arange(skipped, len(run.loads)) * run.frame_s)
+        frames = np.arange(skipped, len(run.loads), dtype=np.float64)
+        truth = self.ledger.truth(point, run, frames * run.frame_s)
         first = round(_HOUR_S * self._hour(scenario) * self._rate)
         tables = {}
         for split in scenario.splits:

@@ -232,7 +232,8 @@ class InertiaNet(ChunkedEstimator):
         metering = self.inputs.metering(spectrum)
         if self.totals is None:
             # This model has seen no unit off, so it cannot tell one from a meter that reads zero.
-            return Running(1.0 - metering.idle, 0.25 * metering.idle)
+            idle = metering.idle.astype(np.float64)
+            return Running(1.0 - idle, 0.25 * idle)
         return Running.of(found.log_odds, metering)
 
     def _values(

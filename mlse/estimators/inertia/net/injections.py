@@ -80,7 +80,7 @@ class Injections:
     def of(self, spectrum: Spectrum) -> Floats:
         """(targets, WIDTH), which is empty where the bus or all around it are lost."""
         live = ~spectrum.lost[self.places]
-        whole = live.all(axis=1)
+        whole = np.asarray(live.all(axis=1))
         live[:, 1:] &= self.places[:, 1:] != self.places[:, :1]
         usable = live[:, 0] & live[:, 1:].any(axis=1)
         features = np.full((len(live), WIDTH), np.nan)

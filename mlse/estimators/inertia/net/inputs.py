@@ -98,5 +98,5 @@ class Inputs:
         )
         logs = np.log(sums / self.features.scale**2 + _TINY).reshape(_POWER_BANDS, step, -1).mean(1)
         logs -= np.median(logs[:, ~spectrum.lost | spectrum.lost.all()], axis=1, keepdims=True)
-        moves = live & sums.any(axis=0)[self.terminals.places]
+        moves = live & sums[:, self.terminals.places].any(axis=0)
         return np.hstack(list(np.where(moves, logs[:, self.terminals.places], np.nan)[..., :BUS_F]))

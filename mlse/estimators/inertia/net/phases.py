@@ -92,7 +92,8 @@ class PhaseTest:
                 bands = np.split(own, np.cumsum(self.analyser.widths[:-1]), axis=-1)
                 pulls = np.concatenate(list(map(np.matmul, blocks, bands)), axis=-1)
             else:
-                pulls = sum(blocks[:, :, at] * own[:, None, at] for at in range(own.shape[1]))
+                terms = (blocks[:, :, at] * own[:, None, at] for at in range(own.shape[1]))
+                pulls = np.asarray(sum(terms))
             links.append((products[places] - own.conj() * pulls).sum(axis=1))
         levels = np.repeat(np.array(evidence.levels, np.float32), self.analyser.widths)
         return np.asarray(np.vstack(links) / levels)

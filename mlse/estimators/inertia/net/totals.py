@@ -63,7 +63,7 @@ class Totals(NamedTuple):
         """Values and standard deviations (..., 2, groups) of E and U, in MW·s."""
         groups = self.calibration.shape[-1]
         inside, mva = (outputs.weights[:, :groups] > 0).astype(np.float64), outputs.mva[:groups]
-        only = (metered * 1.0, 0.0 * running.doubt)
+        only = (metered.astype(np.float64), 0.0 * running.doubt)
         known, known_std = (
             each[..., :groups] * mva for each in outputs.sums(found, *only, damaged, steady)
         )
