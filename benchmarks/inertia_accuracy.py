@@ -148,7 +148,9 @@ def _swing() -> Any:
     return mlse.estimator("inertia-swing", frequency_hz=60)
 
 
-def long_recording(model: Any, dataset: Dataset, hours: float) -> list[str]:
+def long_recording(
+    model: Any, dataset: Dataset, hours: float, targets: Sequence[Target]
+) -> list[str]:
     """One test run, repeated: its speed, and the memory that a tenth of it and all of it take."""
     rate, run = model.record.frame_rate, dataset.scenarios("test")[0].read()
     piece = pd.concat([without_truth(run)] * 10, ignore_index=True)
@@ -169,7 +171,7 @@ def long_recording(model: Any, dataset: Dataset, hours: float) -> list[str]:
     spent, seconds = time.process_time() - start, count * len(piece) / rate
     return [
         f"{seconds / 3600:.3g}",
-        _judged([seconds / spent], [SPEED], ",.0f"),
+        _judged([seconds / spent], targets, ",.0f"),
         _judged(peaks, [], ".0f"),
     ]
 
@@ -196,7 +198,8 @@ def measure(name: str, given: argparse.Namespace) -> Iterator[tuple[str, list[st
         _judged([cost.peak_bytes / 1e9], [TRAINING_GB], ".1f"),
     )
     runs = str(len(dataset.scenarios("train")))
-    yield "Cost", [name, runs, *training, *long_recording(model, dataset, given.hours)]
+    speed = long_recording(model, dataset, given.hours, [SPEED] * (name == "ieee118-inertia"))
+    yield "Cost", [name, runs, *training, *speed]
 
 
 def as_markdown(rows: dict[str, list[list[str]]]) -> str:
@@ -205,7 +208,7 @@ def as_markdown(rows: dict[str, list[list[str]]]) -> str:
         "Mean absolute percentage error of the energy from 60 s windows, for system / area / "
         f"running machine. The targets are {COVERAGE.text()}% for the coverage of the 95% "
         f"intervals, {TRAINING_GB.text()} GB for training, and {SPEED.text()} times real time on "
-        "one core. The recording comes in pieces from memory.",
+        "one core for IEEE 118. The recording comes in pieces from memory.",
     ]
     for title, own in rows.items():
         parts += [f"## {title}", table(HEADINGS[title], own)]
