@@ -118,7 +118,7 @@ class GGOV1(_Governor):
         power = self.lag("pelec", f"te / {self.base}", "Tpelec")
         feedback = " + ".join(
             f"{self.constant(when(f'Eq(Rselect, {code})'))} * {signal}"
-            for code, signal in ((1, power), (-1, "stroke"), (-2, "valve"))
+            for code, signal in ((1, power), (-1, "valve"), (-2, "stroke"))
         )
         idle, reach = self.constant(is_zero("Kimw")), self.constant("1.1 * R + 1e-9")
         rate = f"Kimw * ({self.initial(power)} - {power}) - {idle} * reset"
