@@ -24,6 +24,14 @@ def say_simulation(dataset: "Dataset") -> None:
     """Say where a dataset departs from the user's case, and which scenarios failed."""
     notes = dataset.card.get("notes")
     say_notes(notes if isinstance(notes, list) else ())
+    entries = dataset.card.get("scenarios")
+    listed = entries if isinstance(entries, list) else []
+    if moved := [entry["moved_limits"] for entry in listed if "moved_limits" in entry]:
+        note = (
+            f"Scenarios that start beyond a control's limit, which is then moved: {len(moved)}. "
+            f"dataset.toml has their moved_limits, such as '{moved[0][0]}'."
+        )
+        say_notes([note])
     if failures := dataset.failures:
         say(f"Failed scenarios, left out of the dataset: {len(failures)}")
         say(aligned(failures.items(), indent="  "))

@@ -109,6 +109,8 @@ class Segment:
 @dataclass(frozen=True)
 class Trajectory:
     segments: tuple[Segment, ...]
+    moved_limits: tuple[str, ...] = ()
+    """The controls' limits that were moved because the scenario starts beyond them."""
 
     @property
     def duration_s(self) -> float:

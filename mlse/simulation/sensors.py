@@ -128,7 +128,10 @@ def measure(
                 columns[channel + STD] = np.where(np.isnan(measured), np.nan, base * noise_pu)
         for place, channel in enumerate(gen_channels(machine, QUANTITIES)):
             columns[channel + TRUE] = _wrapped(channel, truth[:, index, place], sensors)
-    return pd.DataFrame(columns)
+    table = pd.DataFrame(columns)
+    if trajectory.moved_limits:
+        table.attrs["moved_limits"] = list(trajectory.moved_limits)
+    return table
 
 
 def _filtered(trajectory: Trajectory, times: Floats, delay_s: float) -> Floats:

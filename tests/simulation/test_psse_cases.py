@@ -15,11 +15,14 @@ from typer.testing import CliRunner
 import mlse
 from mlse.cli.app import app
 from mlse.core.errors import OutputError
+from mlse.core.machines_file import MachineEntry
 from mlse.formats.stored_grid import dataset_grid
 from mlse.grid.power_flow import solve_power_flow
 from mlse.simulation.andes.system import load_case
 from mlse.simulation.andes.transient import start_at_rest
 from mlse.simulation.cases import Case
+from mlse.simulation.playback.unit import played_unit
+from mlse.simulation.psse.models import Role
 
 ROTOR = "GENROU 8 0.03 0.4 0.05 4 0 1.8 1.7 0.3 0.55 0.25 0.2 0 0"
 SEXS = "SEXS 0.1 10 100 0.05 -4 6"
@@ -125,10 +128,39 @@ def test_governors_follow_their_block_diagrams_on_the_machines_base(tmp_path):
     step = '{ kind = "load-step", time_s = 0.1, p_mw = 10 }'
     table = mlse.simulate(recipe(tmp_path, step, 4), tmp_path / "d").scenarios("test")[0].read()
     for bus, (name, (above, below)) in enumerate(diagrams.items(), 2):
-        slip, power = (table[f"gen.{bus}-1.{q}.true"].to_numpy() for q in ("omega_pu", "pm_mw"))
-        expected = 200 * signal.lsim((np.poly1d(above).c, below.c), 1 - slip, table["time"])[1]
+        speed, torque = (table[f"gen.{bus}-1.{q}.true"].to_numpy() for q in ("omega_pu", "pm_mw"))
+        power = torque * speed
+        expected = 200 * signal.lsim((np.poly1d(above).c, below.c), 1 - speed, table["time"])[1]
         error = np.abs(power - power[0] - expected).max() / np.abs(expected).max()
         assert error < 0.02, name
+
+
+def test_a_limit_that_the_start_is_beyond_is_moved_and_named(tmp_path):
+    units = [["TGOV1 0.05 0.5 0.5 0 2 7 0"], ["GAST 0.05 0.4 0.1 3 0.4 2 1 0 0"], [SEXS]]
+    files(tmp_path, [[ROTOR, *controls] for controls in units], base_mva=1000)
+    arguments = ["simulate", str(recipe(tmp_path)), "--out", str(tmp_path / "d"), "--jobs", "1"]
+    said = CliRunner().invoke(app, arguments).stderr
+    (scenario,) = mlse.simulate(recipe(tmp_path), tmp_path / "d").card["scenarios"]
+    assert sorted(scenario["moved_limits"]) == [
+        "2-1: VMAX of TGOV1 is moved from 0.5 to 0.6",
+        "3-1: AT of GAST is moved from 0.4 to 0.6",
+    ]
+    assert scenario["moved_limits"][0] in " ".join(said.split())
+
+
+def test_a_units_own_records_explain_its_simulation(tmp_path):
+    files(tmp_path, [[ROTOR, SEXS, "TGOV1 0.05 0.5 1 0 2 7 0"]])
+    step = '{ kind = "load-step", time_s = 0.3, p_mw = 100 }'
+    dataset = mlse.simulate(recipe(tmp_path, step, 2.5), tmp_path / "d")
+    table = dataset.scenarios("test")[0].read().filter(regex="time|true")
+    table.columns = table.columns.str.removesuffix(".true")
+    speed, pm, p = (table[f"gen.2-1.{name}"] for name in ("omega_pu", "pm_mw", "p_mw"))
+    # As in any other dataset, 2H dω/dt = pm − p, though PSS/E's turbine gives ω pm.
+    assert speed.iloc[-1] < 0.99
+    assert np.abs(8 * np.gradient(speed, 1 / 60) - (pm - p) / 200)[40:-1].max() < 5e-4
+
+    entry = MachineEntry(**dataset.card["machines"]["2-1"], dynamics=str(tmp_path / "a.dyr"))
+    assert played_unit("2-1", entry, 50).devices[Role.MACHINE].values["takes_power"]
 
 
 def test_every_substitution_is_named_and_a_changed_dyr_is_noticed(tmp_path):
@@ -168,6 +200,7 @@ def test_every_substitution_is_named_and_a_changed_dyr_is_noticed(tmp_path):
     [
         ([ROTOR + " 1"], "line 2: GENROU of 2-1: it has 15 values. Give its 14"),
         ([ROTOR.replace(" 4 ", " 0 ")], "H is 0"),
+        ([ROTOR.replace("0.25", "0")], "GENROU of 2-1: xd2 is 0"),
         ([ROTOR, "TGOV1 0 0.5 1 0 2 7 0"], "R is 0"),
         ([ROTOR, "EXST1 0.02 1 -1 1 10 77 0.02 7 -6 0.05 0 -1"], "EXST1 of 2-1: TF cannot be -1"),
         ([ROTOR, "EXST1 0.02 1 -1 1 10 77 0.02 -6 7 0.05 0 1"], "VRMAX is below VRMIN"),

@@ -32,7 +32,7 @@ def assemble(study: Study) -> Any:
     network = study.network
     system = new_system()
     machines = [own[Role.MACHINE] for own in study.devices.values()]
-    if any(each.model in _OUR_ROTORS or "takes_power" in each.values for each in machines):
+    if any(each.model in _OUR_ROTORS or each.values.get("takes_power") for each in machines):
         generalise(system)
     system.config.mva, system.config.freq = network.base_mva, network.frequency_hz
     _add_network(system, network)

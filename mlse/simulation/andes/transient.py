@@ -14,10 +14,11 @@ from mlse.simulation.andes.system import LoadedCase, load_case
 from mlse.simulation.andes.trapezoidal import TrapezoidalIntegrator, step_times
 from mlse.simulation.cases import GENROU_NAMES, Case
 from mlse.simulation.psse.study import Study
-from mlse.simulation.scenario import Dispatch, DrawnScenario, Segment, Trajectory
+from mlse.simulation.scenario import QUANTITIES, Dispatch, DrawnScenario, Segment, Trajectory
 
 _EQUILIBRIUM_TOLERANCE = 1e-5
 _POWER_FLOW_TOLERANCE = 1e-10
+_PM = QUANTITIES.index("pm_mw")
 
 
 def run_scenario(
@@ -32,15 +33,24 @@ def run_scenario(
         set_dispatch(loaded, scenario.dispatch)
         _set_parameters(loaded, scenario)
         add_faults(loaded, scenario.events)
-        start_at_rest(loaded.system)
-        return _integrate(loaded, scenario, step_s)
+        moved = start_at_rest(loaded.system)
+        segments = _integrate(loaded, scenario, step_s)
+    idx = loaded.system.GENROU.idx.v
+    names = {idx[row]: name for name, row in loaded.machines.items()}
+    return Trajectory(
+        segments, tuple(f"{names.get(machine, machine)}: {change}" for machine, change in moved)
+    )
 
 
-def start_at_rest(system: Any) -> None:
-    """Solve the power flow, and initialise the dynamic models in equilibrium with it."""
+def start_at_rest(system: Any) -> list[tuple[Any, str]]:
+    """Solve the power flow, and initialise the dynamic models in equilibrium with it.
+
+    A limit that a control starts beyond is moved to the starting value. For each such limit, this
+    returns the machine's ``idx`` and a clause that tells of the move.
+    """
     with captured_log() as log:
         try:
-            _start(system)
+            return _start(system)
         # A case that parses can still refer to devices that it lacks.
         except (KeyError, IndexError, ValueError, TypeError) as error:
             cause = first_error(log) or f"{type(error).__name__}: {error}"
@@ -67,7 +77,7 @@ def _set_parameters(loaded: LoadedCase, scenario: DrawnScenario) -> None:
             parameter.v[loaded.machines[machine]] *= value / getattr(nominal, key)
 
 
-def _start(system: Any) -> None:
+def _start(system: Any) -> list[tuple[Any, str]]:
     if not system.setup():
         raise ValueError("a device refers to one that is missing")
     system.PFlow.config.tol = _POWER_FLOW_TOLERANCE
@@ -79,14 +89,25 @@ def _start(system: Any) -> None:
     for model in system.models.values():
         model.config.update(adjust_lower=1)
     system.TDS.config.update(tol=_EQUILIBRIUM_TOLERANCE, criteria=0)
+    controls = [*system.Exciter.models.values(), *system.TurbineGov.models.values()]
+    given = [(m, p, p.v.copy()) for m in controls if m.n for p in m.num_params.values()]
     system.TDS.init()
     if not system.TDS.test_ok:
         unbalanced = np.flatnonzero(~(np.abs(system.dae.fg) < _EQUILIBRIUM_TOLERANCE))
         names = listing((system.dae.xy_name[index] for index in unbalanced), most=3)
         raise SimulationError(f"the dynamic models do not start at rest (see {names})")
+    return [
+        (
+            model.syn.v[row],
+            f"{limit.name} of {model.class_name} is moved from {old[row] / limit.pu_coeff[row]:g} "
+            f"to {limit.v[row] / limit.pu_coeff[row]:.3g}",
+        )
+        for model, limit, old in given
+        for row in np.flatnonzero((np.abs(limit.v - old) > _EQUILIBRIUM_TOLERANCE) * model.ue.v)
+    ]
 
 
-def _integrate(loaded: LoadedCase, scenario: DrawnScenario, step_s: float) -> Trajectory:
+def _integrate(loaded: LoadedCase, scenario: DrawnScenario, step_s: float) -> tuple[Segment, ...]:
     """Integrate from each event to the next, which gives one segment of the trajectory."""
     stepper = TrapezoidalIntegrator(loaded.system)
     disturbances = Disturbances(loaded, scenario.events)
@@ -103,7 +124,7 @@ def _integrate(loaded: LoadedCase, scenario: DrawnScenario, step_s: float) -> Tr
             check_synchronism(loaded.system, time)
             values.append(_observe(loaded.system, rows))
         segments.append(Segment(times, np.stack(values)))
-    return Trajectory(tuple(segments))
+    return tuple(segments)
 
 
 def _observe(system: Any, rows: list[int]) -> Floats:
@@ -118,6 +139,9 @@ def _observe(system: Any, rows: list[int]) -> Floats:
     columns = [arrays[v.v_code][v.a] * unit for v, unit in scaled]
     load_angle = arrays["x"][model.delta.a] - arrays["y"][model.a.a]
     values: Floats = np.array([*columns, load_angle * degrees, arrays["y"][model.XadIfd.a]]).T
+    # A table's pm is the swing equation's term: the turbine's torque, at nominal speed.
+    if "takes_power" in model.num_params:
+        values[:, _PM] /= np.where(model.takes_power.v, arrays["x"][model.omega.a], 1.0)
     tripped = model.ue.v == 0
     values[tripped, 2 : len(GEN_TERMINAL)] = 0.0
     values[tripped, len(GEN_TERMINAL) :] = np.nan

@@ -25,7 +25,6 @@ from mlse.simulation.andes.trapezoidal import TrapezoidalIntegrator
 from mlse.simulation.playback.drive import JUMP_PU, Drive, Stretch
 from mlse.simulation.playback.readings import FIELD, Readings
 from mlse.simulation.playback.unit import PlayedUnit
-from mlse.simulation.psse.models import Role
 from mlse.simulation.psse.study import Study
 
 _STEP_S = 1 / 120
@@ -51,13 +50,10 @@ def play(
         for model in system.models.values():
             if "fn" in model.num_params:
                 model.fn.v[:] = [unit.frequency_hz] * len(model.fn.v)
-        limits = _limits(system, unit)
-        start_at_rest(system)
-        notes = [
-            f"{name} is moved from {limits[name]:g} to {new:.3g}, since the unit starts beyond it."
-            for name, new in _limits(system, unit).items()
-            if not math.isclose(limits[name], new, rel_tol=1e-6)
-        ]
+        if "pm" in stretch.inputs and "takes_power" in system.GENROU.num_params:
+            # A table's pm is a torque already.
+            system.GENROU.takes_power.v[:] = [0.0]
+        notes = [f"{move}, since the unit starts beyond it." for _, move in start_at_rest(system)]
         if "vf" in stretch.levels:
             needed, read = system.GENROU.vf.v[0], stretch.levels["vf"]
             if abs(read - needed) > 0.1 * abs(needed):
@@ -93,17 +89,6 @@ def _study(unit: PlayedUnit, stretch: Stretch, source_pu: complex) -> Study:
         branches={"link": Branch(("terminal", "source"), link)},
     )
     return Study(network, frozenset({"the source"}), {"the unit": unit.devices})
-
-
-def _limits(system: Any, unit: PlayedUnit) -> dict[str, float]:
-    """The controls' limits, which ANDES widens where the start violates them."""
-    return {
-        f"{key} of {device.model}": float(getattr(system.models[device.model], key).v[0])
-        for role, device in unit.devices.items()
-        if role != Role.MACHINE
-        for key in device.values
-        if key.endswith(("MAX", "MIN")) and key in system.models[device.model].num_params
-    }
 
 
 class _DrivenUnit:

@@ -39,7 +39,8 @@ def played_unit(name: str, entry: MachineEntry, frequency_hz: float) -> PlayedUn
     """
     notes, records = Notes(), _records(name, entry)
     controls = [record for record in records if not is_rotor(record)]
-    machine = machine_device(entry.model_copy(update={"xq2": entry.xd2}))
+    has_record = len(controls) < len(records)
+    machine = machine_device(entry.model_copy(update={"xq2": entry.xd2}), has_record)
     devices = unit_devices(controls, entry.mva, notes, machine)
     if (stabiliser := devices.get(Role.STABILISER)) and any(
         stabiliser.values.get(key) for key in ("busr", "busr2")
@@ -48,7 +49,7 @@ def played_unit(name: str, entry: MachineEntry, frequency_hz: float) -> PlayedUn
         devices[Role.STABILISER] = replace(stabiliser, values=local)
         notes.add("The stabiliser reads the terminals in place of a remote bus", records[0].unit)
     lines = list(notes.sentences())
-    if len(controls) < len(records):
+    if has_record:
         lines.append("The machine's values are the machines file's, not those of the .dyr file.")
     if entry.xq2 != entry.xd2:
         lines.append(f"{entry.model} has one subtransient reactance, so X''q is taken as X''d.")

@@ -86,7 +86,7 @@ def _rotor(model: str, remark: str = "") -> Callable[[Values, float], Device]:
     """The converter of a rotor record to ``model``, with M = 2H and one subtransient reactance."""
 
     def convert(values: Values, mva: float) -> Device:
-        _require_positive(values, "H", "Td10", "Td20", "Tq20")
+        _require_positive(values, "H", "Td10", "Td20", "Tq20", "xd", "xq", "xd1", "xd2")
         converted = values | {"M": 2 * values["H"], "xq2": values["xd2"], "takes_power": 1.0}
         remarks = remark
         if not values.get("Tq10"):
@@ -95,6 +95,7 @@ def _rotor(model: str, remark: str = "") -> Callable[[Values, float], Device]:
             if model not in SALIENT:
                 remarks = remark or f"is simulated as {model}"
                 remarks += ", and with X'q = Xq for a salient pole"
+        _require_positive(converted, "xq1", "Tq10")
         return Device(model, converted, remarks)
 
     return convert
@@ -123,7 +124,7 @@ def _control(
     def convert(given: Values, mva: float) -> Device:
         values = dict(given)
         _require_positive(values, *positive.split())
-        remarks = [remark for step in (*adapt, _saturation) for remark in step(values)]
+        remarks = [remark for step in (*adapt, _saturation, _blocked) for remark in step(values)]
         _check_ranges(values, {lead for lead, _ in pairs} | {"THETAP"})
         for lead, lag in pairs:
             if values[lead] and not values[lag]:
@@ -136,13 +137,21 @@ def _control(
     return convert
 
 
+def _limit_pairs(values: Values) -> list[tuple[str, str]]:
+    """The names of each upper limit and its lower one."""
+    pairs = [(name, name[:-3] + "MIN") for name in values if name.endswith("MAX")]
+    pairs += [("UO", "UC"), ("Ropen", "Rclose"), ("maxerr", "minerr")]
+    return [(high, low) for high, low in pairs if low in values]
+
+
 def _check_ranges(values: Values, signed: set[str]) -> None:
     for name, value in values.items():
         is_negative_lag = name.startswith("T") and name not in signed and value < 0
         if is_negative_lag or (name in _CODES and value not in _CODES[name]):
             raise _InvalidValueError(f"{name} cannot be {value:g}. Correct it.")
-        if name.endswith("MAX") and value < values.get(least := name[:-3] + "MIN", value):
-            raise _InvalidValueError(f"{name} is below {least}. Correct them.")
+    for high, low in _limit_pairs(values):
+        if values[high] < values[low]:
+            raise _InvalidValueError(f"{high} is below {low}. Correct them.")
 
 
 def _saturation(values: Values) -> Iterator[str]:
@@ -151,6 +160,15 @@ def _saturation(values: Values) -> Iterator[str]:
         if min(e1, s1, e2, s2) <= 0 or (e2 - e1) * (e2 * s2 - e1 * s1) <= 0:
             values.update(SE1=0.0, SE2=0.0)
             yield "has no saturation, as E1, SE1, E2 and SE2 are not two points of a rising curve"
+
+
+def _blocked(values: Values) -> Iterator[str]:
+    """Zeros that an author may have meant as no limit. In PSS/E they are limits too."""
+    for high, low in _limit_pairs(values):
+        if values[high] == values[low] == 0:
+            yield f"has {high} = {low} = 0, which blocks that signal"
+    if values.get("VELM") == 0:
+        yield "has VELM = 0, so its gate cannot move"
 
 
 def _self_excited(values: Values) -> Iterator[str]:

@@ -102,5 +102,5 @@ def equivalent(unit: GeneratingUnit, drawn: EquivalentParameters) -> Study:
         Role.MACHINE: Device("GENCLS", {"M": 2 * drawn.grid["h_s"], "D": _GRID_DAMPING}),
         Role.GOVERNOR: TYPICAL[Role.GOVERNOR],
     }
-    own = {Role.MACHINE: machine_device(unit.entry), **unit.controls}
+    own = {Role.MACHINE: machine_device(unit.entry, unit.has_record), **unit.controls}
     return Study(network, frozenset({grid_unit}), {unit.id: own, grid_unit: others})

@@ -50,6 +50,8 @@ class GeneratingUnit:
     """The frame rate and signal-to-noise ratio that the unit's machines file gives."""
     files: tuple[Path, ...]
     notes: tuple[str, ...]
+    has_record: bool = False
+    """Whether a .dyr file has a record of its rotor."""
 
 
 def find_unit(recipe: UnitRecipe, folders: Mapping[str, Path], source: str) -> GeneratingUnit:
@@ -91,7 +93,7 @@ def find_unit(recipe: UnitRecipe, folders: Mapping[str, Path], source: str) -> G
     devices = unit_devices(others, entry.mva, notes, machine_device(entry))
     controls = _controls(devices, recipe, name, notes)
     return GeneratingUnit(
-        name, frequency_hz, entry, controls, sensors, tuple(files), notes.sentences()
+        name, frequency_hz, entry, controls, sensors, tuple(files), notes.sentences(), bool(rotors)
     )
 
 
@@ -117,9 +119,11 @@ def draw_unit(
     return centre.at(names, mean + np.array([moves.get(name, 0.0) for name in names]))
 
 
-def machine_device(machine: MachineParameters) -> Device:
+def machine_device(machine: MachineParameters, takes_power: bool = False) -> Device:
+    """With ``takes_power``, the rotor takes its turbine's output as a power, as in PSS/E."""
     values = {GENROU_NAMES[key]: value for key, value in machine.numbers().items() if key != "mva"}
-    return Device(machine.model, values | {"M": 2 * machine.h_s})
+    values |= {"M": 2 * machine.h_s, "takes_power": float(takes_power)}
+    return Device(machine.model, values)
 
 
 def _machine_id(names: list[str], name: str | None, file: Path, source: str) -> str:

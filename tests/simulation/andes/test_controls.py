@@ -10,6 +10,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from mlse.core.errors import GridError
 from mlse.formats.cases.psse.dyr import dyr_records
 from mlse.formats.cases.psse.network import Branch, Bus, Network, Unit
 from mlse.grid.network import BusKind
@@ -180,17 +181,17 @@ def another(model, name, value):
 SETTINGS = {
     "busr": {"MODE": 5},
     "busr2": {"MODE2": 5},
-    "RCRFD": {"K": 2000},
+    "RCRFD": {"K": 2000, "EMIN": -60},
     ("ESST1A", "KC"): {"VRMAX": 3},
     **{("GGOV1", name): {"Ka": 40} for name in ("Aset", "Ka", "Ta")},
 }
 
 
-def test_each_value_of_each_model_changes_the_response_or_is_named_in_a_note():
-    assert RECORDS.keys() == LAYOUTS.keys()
+def silently_unused(models):
+    """The values of these models that change nothing, and that no note names."""
     spelt = {"UELc": "UEL", "xq2": "X''q", "JID": "its unit"}
     plants, pairs, noted = [], {}, set()
-    for model in RECORDS:
+    for model in models:
         first = len(plants)
         plants.append(plant(model))
         for name, value in values(model).items():
@@ -204,12 +205,23 @@ def test_each_value_of_each_model_changes_the_response_or_is_named_in_a_note():
                 noted.add((model, name))
             pairs[model, name] = usual, len(plants)
             plants.append(plant(model, **changes))
-    pairs["GENROU", "nothing"] = len(plants), len(plants) + 1
-    plants += [plant("GENROU")] * 2
     buses = roughly_shaken(plants)
     same = {key for key, (a, b) in pairs.items() if np.abs(buses[:, a] - buses[:, b]).max() < 1e-8}
-    assert same - noted == {("GENROU", "nothing")}
-    assert ("GGOV1", "Teng") not in same
+    print(sorted(same&noted), len(pairs))
+    return same - noted
+
+
+def test_each_value_of_each_model_changes_the_response_or_is_named_in_a_note():
+    assert RECORDS.keys() == LAYOUTS.keys()
+    assert not silently_unused(RECORDS)
+
+
+def test_that_check_finds_the_values_that_andess_own_exciters_ignore(monkeypatch):
+    monkeypatch.setattr(registry, "CONTROLS", {})
+    assert silently_unused(["ESAC1A", "EXAC1", "AC8B"]) >= {
+        *(("ESAC1A", name) for name in ("KF", "TF", "VRMAX", "VRMIN")),
+        *(("EXAC1", "TR"), ("AC8B", "VFEMAX"), ("AC8B", "VEMIN")),
+    }
 
 
 def test_every_model_gives_the_same_response_on_any_system_base():
@@ -231,15 +243,16 @@ def test_a_plant_keeps_its_limits_through_a_fault_and_can_be_tripped():
 
 
 def test_a_negative_field_current_flows_through_the_crowbar():
-    system = started([plant("SCRX", K=2000), plant("SCRX", K=2000, RCRFD=0)])
-    stepper, machines = TrapezoidalIntegrator(system), system.GENROU
+    system = started([plant("SCRX", K=2000, EMIN=-60, RCRFD=ratio) for ratio in (10, 0)])
+    stepper, machines, steps = TrapezoidalIntegrator(system), system.GENROU, []
     stepper.switch(lambda share: system.Slack.v0.v.fill(1 + 0.3 * share))
-    for time in np.arange(0.01, 0.5, 0.01):
+    for time in np.arange(1, 11) / 100:
         stepper.advance(time, lambda _: None)
-        if machines.XadIfd.v[0] < -0.03:
-            break
-    assert machines.vf.v[0] == pytest.approx(-10 * machines.XadIfd.v[0]) and machines.vf.v[0] > 0
-    assert machines.vf.v[1] < -10 and machines.XadIfd.v[1] < 0
+        steps.append((machines.vf.v.copy(), machines.XadIfd.v.copy()))
+    (vf, _), (ifd, carried) = np.transpose(steps, (1, 2, 0))
+    assert (reverse := ifd < -0.02).sum() > 2
+    assert vf[reverse] == pytest.approx(-10 * ifd[reverse])
+    assert ifd[-1] > -0.02 and carried[-1] < -2
 
 
 def small_swing(plants, s):
@@ -277,6 +290,11 @@ def test_the_new_models_have_the_transfer_functions_of_their_diagrams():
         filtered = signal * (1 + 0.02 * s + 0.0008 * s**2) / below
         return excited(m["v"], 8 * lead(0.2, 0.04) * lead(0.15, 0.05) * 5 * s * lag(4) * filtered)
 
+    def by_stroke(m, sensed):
+        """GGOV1 with a plain turbine, and its droop on the valve or on the request."""
+        control = 10 + 2 / s + s * lag(0.5)
+        return -1.5 * lag(0.3) * control * m["omega"] / (1 + 0.04 * control * sensed)
+
     def general(m):
         power = lag(1) * m["te"] / 0.9
         error = -m["omega"] - 0.04 * power - 0.02 / s * power
@@ -296,6 +314,7 @@ def test_the_new_models_have_the_transfer_functions_of_their_diagrams():
     both = (1 + 0.05 * s + 0.001 * s**2) * (1 + 0.03 * s + 0.0005 * s**2)
     ramp, amplifier = lead(0.3, 0.08) * lag(0.08) ** 3, 200 * lead(1, 2) * lag(0.02)
     rate = amplifier * 0.03 * s * lag(1)
+    simple = dict.fromkeys(("Flag", "Tb", "Tc", "Teng", "Dm", "Kimw"), 0) | {"Ldref": 1}
     cases = [
         (plant("PSS2A"), lambda m: dual(m, ramp**2)),
         (plant("PSS2A", M=0, N=0), lambda m: dual(m, 1)),
@@ -332,6 +351,8 @@ def test_the_new_models_have_the_transfer_functions_of_their_diagrams():
             for model in ("IEEEX1", "EXDC2", "ESDC1A", "ESDC2A")
         ),
         (plant("GGOV1", Trate=180, Ldref=1), general),
+        (plant("GGOV1", Rselect=-1, **simple), lambda m: by_stroke(m, lag(0.3))),
+        (plant("GGOV1", Rselect=-2, **simple), lambda m: by_stroke(m, 1)),
     ]
     found = small_swing([records for records, _ in cases], s)
     for row, (records, expected) in enumerate(cases):
@@ -343,7 +364,7 @@ def test_the_new_models_have_the_transfer_functions_of_their_diagrams():
 def test_our_models_agree_with_andess_where_its_own_are_sound(monkeypatch):
     sound = {
         **{model: {} for model in ("IEEET1", "IEEET3", "ESAC5A", "EXAC4", "EXST1", "AC8B")},
-        **{model: {} for model in ("ESST3A", "ESST4B", "IEEEST", "ST2CUT", "IEESGO")},
+        **{model: {} for model in ("ESST3A", "ESST4B", "IEEEST", "ST2CUT", "IEESGO", "GAST")},
         **{model: {"TR": 0} for model in ("EXAC1", "ESDC2A")},
         "ESST1A": {"KLR": 0},
         "IEEEG1": {"K7": 0.2},
@@ -388,6 +409,21 @@ def test_zeros_mean_what_they_do_in_psse():
     assert (system.IEEET1.VRMAX.v[0], system.IEEET1.vr.v[0]) == pytest.approx((1.5, 0.15))
 
 
+def test_every_control_starts_at_rest_with_any_one_value_at_zero_or_refuses_it():
+    plants = []
+    for model in (model for model in RECORDS if ROLES[model] != Role.MACHINE):
+        for name in (name for name, value in values(model).items() if value):
+            try:
+                translate(record(model, **{name: 0}), MVA)
+            except GridError as error:
+                assert name in str(error)
+            else:
+                plants.append(plant(model, **{name: 0}))
+    assert len(plants) > 400 and np.abs(started(plants).dae.fg).max() < 1e-6
+    blocked = translate(record("PSS2B", VS1MAX=0, VS1MIN=0), MVA)[1]
+    assert blocked.remark == "has VS1MAX = VS1MIN = 0, which blocks that signal"
+
+
 def test_the_fast_integrator_follows_every_model():
     class Driven:
         load_count, units = 1, 1.0
@@ -425,11 +461,14 @@ def test_the_fast_integrator_follows_every_model():
 def test_a_case_in_andess_format_gets_the_corrected_models(tmp_path):
     case = json.loads(Path(andes.get_case("ieee14/ieee14.json")).read_text())
     case["EXST1"][0]["VRMAX"] = 4.5
+    case["ESDC2A"] = [{"idx": "dc", "syn": case["ESST3A"].pop()["syn"], "KE": 0, "VRMAX": 0}]
     (tmp_path / "a.json").write_text(json.dumps(case))
     system = load_case(Case("a.json", (tmp_path / "a.json",))).system
     start_at_rest(system)
-    for name in ("EXST1", "ESST3A", "IEEEST", "ST2CUT"):
+    for name in ("EXST1", "ESST3A", "ESDC2A", "IEEEST", "ST2CUT"):
         model = system.models[name]
         assert isinstance(model, registry.CONTROLS[name]) and model.n == len(case[name])
     assert system.EXST1.VRMAX.v[0] == 4.5
+    # There, these zeros are no limit and no self-excitation.
+    assert (system.ESDC2A.VRMAX.v[0], system.ESDC2A.vr.v[0]) == pytest.approx((999, 0), abs=1e-6)
     assert system.SynGen.get_vref(system, system.EXST1.syn.v[0]) == system.EXST1.vref0.v[0] > 1

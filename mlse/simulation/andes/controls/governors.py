@@ -64,6 +64,21 @@ class IEEEG1(_Governor):
         self.power(" + ".join(shares))
 
 
+class GAST(_Governor):
+    """A gas turbine, whose valve follows the lesser of P₀ − Δω / R and AT + KT (AT − exhaust).
+
+    fuel = valve / (1 + s T2),   exhaust = fuel / (1 + s T3),   P = fuel − Dt Δω
+    """
+
+    def diagram(self) -> None:
+        p0 = self.rated()
+        self.widen("AT", f"tm0 / {self.base}", upper=True)
+        asked = self.clipped(f"{p0} - {_SLIP} / R", (None, "AT + KT * (AT - exhaust)"))
+        valve = self.lag("valve", self.signal("request", asked, p0), "T1", ("VMIN", "VMAX"))
+        self.lag("exhaust", self.lag("fuel", valve, "T2"), "T3")
+        self.power(f"fuel - Dt * {_SLIP}")
+
+
 class HYGOV(_Governor):
     """A hydro turbine with an inelastic water column. With c the desired gate and g the gate:
 

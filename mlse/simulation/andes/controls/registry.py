@@ -24,7 +24,8 @@ _FAULTY = (
     *("IEEEST", "ST2CUT"),
 )
 """The models in which ANDES 2.0 ignores a parameter, or takes a current on the wrong base."""
-_NO_LIMIT = 999.0
+_ZEROS = {"VRMAX": 999.0, "VFEMAX": 999.0, "KE": 1e-9}
+"""What keeps a zero's meaning in ANDES's format: no limit, and not PSS/E's rule for KE = 0."""
 
 
 def register(system: Any, name: str) -> Any:
@@ -48,8 +49,6 @@ def correct(system: Any) -> None:
             for row, idx in enumerate(theirs.idx.v):
                 shared = ours.params.keys() & theirs.params.keys() - theirs.params_ext.keys()
                 values = {key: theirs.params[key].v[row] for key in shared}
-                # That is what a zero means there.
-                if values.get("VRMAX") == 0:
-                    values["VRMAX"] = _NO_LIMIT
+                values |= {key: meant for key, meant in _ZEROS.items() if values.get(key) == 0}
                 ours.add(**values)
                 system.groups[ours.group]._idx2model[idx] = ours
