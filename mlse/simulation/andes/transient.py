@@ -90,7 +90,12 @@ def _start(system: Any) -> list[tuple[Any, str]]:
         model.config.update(adjust_lower=1)
     system.TDS.config.update(tol=_EQUILIBRIUM_TOLERANCE, criteria=0)
     controls = [*system.Exciter.models.values(), *system.TurbineGov.models.values()]
-    given = [(m, p, p.v.copy()) for m in controls if m.n for p in m.num_params.values()]
+    given = [
+        (model, parameter, parameter.v.copy())
+        for model in controls
+        for name, parameter in model.num_params.items()
+        if model.n and name not in model.params_ext
+    ]
     system.TDS.init()
     if not system.TDS.test_ok:
         unbalanced = np.flatnonzero(~(np.abs(system.dae.fg) < _EQUILIBRIUM_TOLERANCE))

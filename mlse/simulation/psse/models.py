@@ -212,7 +212,10 @@ def _one_shaft(values: Values) -> Iterator[str]:
     if sum(values[f"K{stage}"] for stage in "1357") <= 0:
         raise _InvalidValueError("K1, K3, K5 and K7 give the machine no power. Correct them.")
     if any(values[name] for name in ("JBUS", "JID", "K2", "K4", "K6", "K8")):
-        yield "drives no second machine, so JBUS, its unit, K2, K4, K6 and K8 are left out"
+        yield (
+            "drives no second machine, which so misses all of its turbine's response: JBUS, its "
+            "unit, K2, K4, K6 and K8 are left out"
+        )
 
 
 def _plain_valve(values: Values) -> Iterator[str]:
