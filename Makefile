@@ -32,6 +32,7 @@ reproduce: .venv/.dev
 	$(BIN)/python -m benchmarks.inertia_swing --out out
 	$(BIN)/python -m benchmarks.fase_accuracy --out out
 	$(BIN)/python -m benchmarks.single_machine --out out
+	$(BIN)/python -m benchmarks.psse_trajectories --out out
 	$(BIN)/python -m benchmarks.kernels --out out
 	$(BIN)/python -m benchmarks.calibration --out out
 	$(BIN)/python -m benchmarks.modes_accuracy --out out
