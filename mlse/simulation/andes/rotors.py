@@ -99,7 +99,7 @@ def generated_code(checksum: str, kind: Any = GENROU) -> ModuleType:
     They are kept beside ANDES's own, which they leave alone. The file's name holds all that they
     depend on, so it is never stale, and it appears whole, so workers need no lock.
     """
-    name = f"rotors-{version('andes')}-{checksum}.py"
+    name = f"{kind.__name__}-{version('andes')}-{checksum}.py"
     file = Path(get_pycode_path()).with_name("mlse") / name
     with suppress(OSError, ValueError, SyntaxError):
         code = _module(file.read_text(encoding="utf-8"), file)

@@ -409,7 +409,8 @@ def translate(record: DynamicRecord, mva: float) -> tuple[Role, Device] | None:
     for role, models in _MODELS.items():
         if record.model in models:
             layout, convert = models[record.model]
-            names, numbers = layout.split(), record.numbers()
+            names = layout.split()
+            numbers = (_with_numbered_unit(record) if "JID" in names else record).numbers()
             if len(numbers) != len(names):
                 raise record.fault(f"it has {len(numbers)} values. Give its {len(names)}.")
             try:
@@ -420,6 +421,14 @@ def translate(record: DynamicRecord, mva: float) -> tuple[Role, Device] | None:
     named = (role for role, family in _FAMILIES.items() if re.match(family, record.model))
     found = next(named, None) if record.user_code is None else _USER_CODES.get(record.user_code)
     return (found, typical(found)) if found else None
+
+
+def _with_numbered_unit(record: DynamicRecord) -> DynamicRecord:
+    """A steam turbine's record, with a number for its second unit, whose id may be such as 'L'."""
+    values = list(record.values)
+    if len(values) > 1 and any(character.isalpha() for character in values[1][:2]):
+        values[1] = "1"
+    return replace(record, values=tuple(values))
 
 
 def is_rotor(record: DynamicRecord) -> bool:

@@ -236,7 +236,9 @@ def test_a_plant_keeps_its_limits_through_a_fault_and_can_be_tripped():
     trip = {"kind": "generator-trip", "time_s": 0.5, "machine": "2"}
     group = Group(duration_s=0.6, events=[fault | {"bus": "2"}, fault | {"bus": "3"}, trip])
     scenario = draw_scenario(group, load_case(case, study).inventory, 0, "")
-    steps = np.concatenate([s.values for s in run_scenario(case, 1 / 120, scenario, study).segments])
+    steps = np.concatenate(
+        [s.values for s in run_scenario(case, 1 / 120, scenario, study).segments]
+    )
     vf, vm, ifd = (steps[..., QUANTITIES.index(name)].T for name in ("vf_pu", "vm_pu", "ifd_pu"))
     assert (vf[1] - (5 * vm[1] - 0.05 * ifd[1])).max() == pytest.approx(0, abs=1e-6)
     assert 4 < np.nanmax(vf[0]) <= 8 and np.isnan(vf[0, -1])
@@ -400,6 +402,12 @@ def test_a_stand_ins_note_has_the_error_of_that_record():
     assert 0 < less < more
     # K DB1 is 2%, and the curve is up to 5% from a line.
     assert "up to 7% of MBASE" in said("WSIEG1") and "100% of" in said("WSIEG1", IBLOCK=1)
+
+
+def test_a_cross_compound_turbines_second_unit_may_have_any_id():
+    (crossed,) = dyr_records(f"2 'IEEEG1' H 2 'L ' {STEAM[4:]} /", "a.dyr")
+    device = translate(crossed, MVA)[1]
+    assert device.values["K"] == 20 and "no second machine" in device.remark
 
 
 def test_zeros_mean_what_they_do_in_psse():
