@@ -166,7 +166,7 @@ class Diagram:
         start: str,
         extra: str = "0",
     ) -> str:
-        """KP + KI / s, plus ``extra``. The integrator stops while it drives the output past a limit.
+        """KP + KI / s, plus ``extra``. Its integrator stops while driving it past a limit.
 
         It stops over a narrow band. A sudden stop (IEEE 421.5, annex E) leaves an implicit step
         with no solution where the output slides along its limit.

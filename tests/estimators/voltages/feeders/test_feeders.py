@@ -18,6 +18,7 @@ from mlse.grid.equations import equations_of, measurement_function, sparse_jacob
 from mlse.grid.feeders.feeder import feeder_of
 from mlse.grid.power_flow import solve_power_flow
 from mlse.grid.switching import changes_of, in_state
+from tests.evaluation.browser import drive
 
 TAPS = [f"branch.transformer-r{phase}.tap" for phase in "abc"]
 
