@@ -50,6 +50,7 @@ def to_record(
         "settings": settings.model_dump(mode="json", include=set(GridSettings.model_fields)),
         "impedance_std": prior.impedance_std,
         "usual_channels": list(usual_channels),
+        "delay_scans": _PACE.delay_scans,
     }
     version = 3 if isinstance(grid, Feeder) else 1
     record = grid_record(METHOD, version, grid, noise, parameters, prior.arrays())
@@ -62,6 +63,8 @@ def from_record(record: ModelRecord) -> LearnedPrior:
     model = NetworkModel.of(grid, settings.zero_injections)
     prior = Prior.from_arrays(record.arrays, buses := len(model.grid.bus_ids))
     impedance_std = stored_number(parameters["impedance_std"], "impedance_std", zero=True)
+    # A model that was stored with no delay keeps the estimates that it gave.
+    delay = int(stored_number(parameters.get("delay_scans", 0), "delay_scans", zero=True))
     if not set(parameters["usual_channels"]) <= set(record.inputs):
         raise ValueError("its usual channels are not among its inputs")
     regression = Regression.in_record(record, buses)
@@ -73,6 +76,6 @@ def from_record(record: ModelRecord) -> LearnedPrior:
         noise=parameters["noise"],
         when_widened=Status.OUT_OF_RANGE,
         regression=regression,
-        pace=_PACE,
+        pace=_PACE._replace(delay_scans=delay),
         record=record,
     )
