@@ -101,8 +101,8 @@ def _stock_ieee39() -> list[tuple[str, dict[str, Any]]]:
 def _ieee39() -> Any:
     """ANDES's IEEE 39, with physical subtransient reactances."""
     system = new_system()
-    for name, row in _stock_ieee39():
-        system.add(name, dict(row))
+    for name, device in _stock_ieee39():
+        system.add(name, dict(device))
     machines = system.GENROU
     # The stock x'' is mostly far below the leakage reactance, which no machine can have.
     for row, (leakage, transient) in enumerate(zip(machines.xl.v, machines.xd1.v, strict=True)):

@@ -86,7 +86,7 @@ def generalise(system: Any) -> None:
 
 def load_code(model: Any) -> None:
     """Give a model of our own its generated functions."""
-    code, name = generated_code(model.get_md5(), type(model)), model.class_name
+    code, name = generated_code(model.get_md5(), model.__class__), model.class_name
     CodegenManager(SimpleNamespace(models={name: model}))._expand_pycode(
         SimpleNamespace(**{name: code})
     )
