@@ -125,7 +125,10 @@ def elsewhere(model: Any) -> Iterator[list[str]]:
             results = [estimator.estimate(without_truth(each)) for each in tables]
             parts = list(map(Windows.of, tables, results))
             trusted = list(map(_trusted, parts, results))
-            z = [(np.abs(p.values - p.truth) / p.std)[ok] for p, ok in zip(parts, trusted, strict=True)]
+            z = [
+                (np.abs(p.values - p.truth) / p.std)[ok]
+                for p, ok in zip(parts, trusted, strict=True)
+            ]
             count = sum(map(np.count_nonzero if estimator is not model else np.any, trusted))
             yield [
                 *(label, estimator.method, str(len(parts)), _judged(mape(parts), [], ".1f")),
@@ -176,7 +179,10 @@ def measure(name: str, given: argparse.Namespace) -> Iterator[tuple[str, list[st
     if given.run:
         dataset, path = open_dataset(given.run / "dataset"), given.run / "model.mlse"
     else:
-        dataset, path = simulated(name, {}, given.out, given.jobs), given.out / f"models/{name}.mlse"
+        dataset, path = (
+            simulated(name, {}, given.out, given.jobs),
+            given.out / f"models/{name}.mlse",
+        )
     cost = Cost(np.nan, np.nan)
     if not (given.run and path.exists()):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -185,7 +191,10 @@ def measure(name: str, given: argparse.Namespace) -> Iterator[tuple[str, list[st
     yield from (("Accuracy", row) for row in accuracy(name, model, dataset))
     if name == RENEWABLES:
         yield from (("Other simulators", row) for row in elsewhere(model))
-    training = _judged([cost.cpu_s], [], ".0f"), _judged([cost.peak_bytes / 1e9], [TRAINING_GB], ".1f")
+    training = (
+        _judged([cost.cpu_s], [], ".0f"),
+        _judged([cost.peak_bytes / 1e9], [TRAINING_GB], ".1f"),
+    )
     runs = str(len(dataset.scenarios("train")))
     yield "Cost", [name, runs, *training, *long_recording(model, dataset, given.hours)]
 

@@ -112,7 +112,9 @@ def _model(loaded: LoadedCase, running: list[str], h_s: np.ndarray) -> dict:
         own, row, rotors = inventory.machines[name], loaded.machines[name], system.GENROU
         flow = float(base * rotors.Pe.v[row]), float(rotors.v.v[row])
         windings = (getattr(own, key) for key in _WINDINGS.values())
-        units.append([name, inventory.generators[name], own.mva, 1.0, *flow, inertia, 0.0, *windings])
+        units.append(
+            [name, inventory.generators[name], own.mva, 1.0, *flow, inertia, 0.0, *windings]
+        )
 
     def controls(kind: str, model: str) -> dict:
         head, first, *_ = ieee39.load()[kind][model]

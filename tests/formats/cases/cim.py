@@ -11,6 +11,7 @@ _NAMESPACES = {"2.4.15": "2013/CIM-schema-cim16", "3.0": "CIM100"}
 _TITLES = {
     "EQ": "EquipmentCore",
     "SSH": "SteadyStateHypothesis",
+    "SC": "ShortCircuit",
     "TP": "Topology",
     "SV": "StateVariables",
     "EQ_BD": "EquipmentBoundary",

@@ -165,8 +165,8 @@ def test_what_is_open_or_idle(file):
 
 @pytest.mark.parametrize(("angle", "shift"), [(-3, 0), (-153, 150)])
 def test_the_stored_angles_say_whether_vector_groups_count(file, angle, shift):
-    cim = station()
-    cim.set("EQ", "T2-end2", phaseAngleClock=5)
+    cim = station("3.0")
+    cim.add("SC", "PowerTransformerEnd", "T2-end2", phaseAngleClock=5)
     cim.add("SV", "SvVoltage", "v1", TopologicalNode="tnSouth", v=110, angle=0)
     cim.add("SV", "SvVoltage", "v2", TopologicalNode="tnTown", v=20, angle=angle)
     grid, _, notes = read_case_file(cim.write(file))
@@ -256,7 +256,7 @@ def test_a_missing_profile_is_named(file, profile, message):
         ("EQ", "</rdf:RDF>", "", r"EQ.xml, line \d+: the XML is cut off"),
         ("EQ", "cim16", "cim14", "is CIM 14"),
         ("EQ", "ACLineSegment", "Gadget", "Gadget 'L1'.*not modelled"),
-        ("SSH", "#_", "#_other", "SSH profile is not that of its EQ"),
+        ("SSH", "#_", "#_other", "no SSH profile is that of this EQ"),
     ],
 )
 def test_a_faulty_profile_is_named(file, name, old, new, message):
@@ -266,11 +266,72 @@ def test_a_faulty_profile_is_named(file, name, old, new, message):
         read_grid(zipped(file, files))
 
 
-def test_two_points_in_time_are_refused(file):
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("SSH", ">20<", ">21<", "another p than a second file.*one point in time"),
+        ("EQ", ">12<", ">13<", "describe the same equipment"),
+        ("EQ", '("#?_)', r"\1other", r"second\.xml: no SSH profile is that of this EQ"),
+    ],
+)
+def test_the_files_of_two_models_are_not_mixed(file, name, old, new, message):
     files = station().files()
-    files["later.xml"] = files["SSH.xml"].replace(">20<", ">21<")
-    with pytest.raises(GridError, match="one point in time"):
+    files["second.xml"] = re.sub(old, new, files[f"{name}.xml"])
+    with pytest.raises(GridError, match=message):
         read_grid(zipped(file, files))
+
+
+def test_a_stored_solution_that_the_grid_does_not_have_is_noted(file):
+    cim = station()
+    grid = read_grid(cim.write(file))
+    for bus, kv in (("North", 110), ("South", 110), ("Town", 20), ("Mill", 10)):
+        voltage = voltages(grid)[bus]
+        solved = {"v": round(abs(voltage) * kv, 2), "angle": round(np.angle(voltage, deg=True), 2)}
+        cim.add("SV", "SvVoltage", f"v{bus}", TopologicalNode=f"tn{bus}", **solved)
+    assert read_case_file(cim.write(file)).notes == ()
+    cim.set("EQ", "T3-end3", ratedU=10.4)
+    assert re.search(r"does not balance at .*Mill \(", read_case_file(cim.write(file)).notes[0])
+
+
+def test_profiles_as_exporters_divide_them(file, tmp_path):
+    cim = station()
+    grid, files = read_grid(cim.write(file)), cim.files()
+    # All in one file.
+    head, _, _ = files["EQ.xml"].partition("<md:Model.profile>")
+    titles = re.findall("<md:Model.profile>.*", "".join(cim.files("EQ_BD").values()))
+    bodies = [
+        text.partition("</md:FullModel>")[2][: -len("</rdf:RDF>\n")] for text in files.values()
+    ]
+    whole = "".join([head, *titles, "</md:FullModel>", *bodies, "</rdf:RDF>"])
+    (tmp_path / "model.XML").write_text(whole)
+    assert_same(read_grid(tmp_path / "model.XML"), grid)
+    (tmp_path / "model.XML").unlink()
+    # A boundary set that calls itself equipment.
+    zipped(tmp_path / "b.zip", {"b.xml": files["EQ_BD.xml"].replace("tBoundary", "tCore")})
+    assert_same(read_grid(cim.write(file, "EQ_BD")), grid)
+    # An early draft: another title, the terminals' states in TP, and the powers in SV.
+    for mrid, (kind, values) in cim.profiles.pop("SSH").items():
+        if kind == "Terminal":
+            cim.add("TP", kind, mrid, **values)
+        elif kind == "EnergyConsumer":
+            cim.add("SV", "SvPowerFlow", f"s{mrid}", Terminal=f"{mrid}.1", **values)
+    cim.add("SV", "SvShuntCompensatorSections", "s", ShuntCompensator="bank", sections=2)
+    early = {name: text.replace("EquipmentCore", "Equipment") for name, text in cim.files().items()}
+    found, _, notes = read_case_file(zipped(file, early))
+    assert "no SSH profile" in notes[0]
+    np.testing.assert_array_equal([found.load, found.shunt], [grid.load, grid.shunt])
+
+
+def test_a_table_that_lacks_the_step_gives_way_to_the_increment(file):
+    cim = station()
+    cim.changer("RatioTapChanger", "T2-end2", 5, stepVoltageIncrement=1.5)
+    grid = read_grid(cim.write(file))
+    cim.set("EQ", "RatioTapChanger-T2-end2", RatioTapChangerTable="t")
+    cim.add("EQ", "RatioTapChangerTablePoint", "p", RatioTapChangerTable="t", step=2, ratio=0.9)
+    assert_same(read_grid(cim.write(file)), grid)
+    cim.changer("PhaseTapChangerTabular", "T2-end1", 2, PhaseTapChangerTable="none")
+    with pytest.raises(GridError, match="no point at step 2"):
+        read_grid(cim.write(file))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])

@@ -327,7 +327,7 @@ def test_faulty_measurements_are_named(net):
     [
         ("svc", lambda net: pp.create_svc(net, 8, 1, -10, 1, 145)),
         ("ssc", lambda net: pp.create_ssc(net, 8, 0, 5)),
-        ("asymmetric_load", lambda net: pp.create_asymmetric_load(net, 8, 1)),
+        ("tcsc", lambda net: pp.create_tcsc(net, 8, 9, 1, -10, 1, 145)),
     ],
 )
 def test_other_elements_are_refused_by_name_unless_out_of_service(net, tmp_path, kind, create):

@@ -72,7 +72,9 @@ def test_a_unit_that_is_off_reads_no_power_and_the_truths_add_up(renewables, mix
     row = tables["test-hidden"].iloc[0]
     for name in simulator.machines:
         off = name in point.converters
-        assert (abs(row[f"gen.{name}.p_mw"]) < 1) == (row[f"gen.{name}.energy_mws.true"] == 0) == off
+        assert (
+            (abs(row[f"gen.{name}.p_mw"]) < 1) == (row[f"gen.{name}.energy_mws.true"] == 0) == off
+        )
         assert (row[f"converter.{name}.energy_mws.true"] > 0) == (name in point.forming)
     kinds = ("gen", "converter", "bus", "area", "system")
     sums = {kind: row.filter(regex=f"^{kind}.*energy").sum() for kind in kinds}

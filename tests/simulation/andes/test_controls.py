@@ -224,7 +224,9 @@ def test_a_plant_keeps_its_limits_through_a_fault_and_can_be_tripped():
     trip = {"kind": "generator-trip", "time_s": 0.5, "machine": "2"}
     group = Group(duration_s=0.6, events=[fault | {"bus": "2"}, fault | {"bus": "3"}, trip])
     scenario = draw_scenario(group, load_case(case, study).inventory, 0, "")
-    steps = np.concatenate([s.values for s in run_scenario(case, 1 / 120, scenario, study).segments])
+    steps = np.concatenate(
+        [s.values for s in run_scenario(case, 1 / 120, scenario, study).segments]
+    )
     vf, vm, ifd = (steps[..., QUANTITIES.index(name)].T for name in ("vf_pu", "vm_pu", "ifd_pu"))
     assert (vf[1] - (5 * vm[1] - 0.05 * ifd[1])).max() == pytest.approx(0, abs=1e-6)
     assert 4 < np.nanmax(vf[0]) <= 8 and np.isnan(vf[0, -1])

@@ -5,7 +5,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -17,7 +17,8 @@ from mlse.formats.text import decode
 
 PROFILES = {
     "EQ_BD": "EquipmentBoundary",
-    "EQ": "EquipmentCore|EquipmentOperation|CoreEquipment",
+    "EQ": "EquipmentCore|EquipmentOperation|CoreEquipment|/Equipment/",
+    "SC": "ShortCircuit",
     "TP_BD": "TopologyBoundary",
     "TP": "Topology(?!Boundary)",
     "SSH": "SteadyStateHypothesis",
@@ -37,17 +38,21 @@ _NAMESPACE = re.compile(r"iec\.ch/TC57/(?:\d+/CIM-schema-cim|CIM)(\d+)")
 _VERSIONS = {"16": "2.4.15", "100": "3.0"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Document:
     """One XML file of a model."""
 
     place: str
-    profile: str
-    """A key of ``PROFILES``; empty for any other, whose ``data`` is then left unread."""
+    profiles: tuple[str, ...]
+    """Those of ``PROFILES`` that it holds. With none, its ``data`` is left unread."""
     version: str
     model_id: str
     depends_on: frozenset[str]
     data: bytes
+
+    @property
+    def profile(self) -> str:
+        return self.profiles[0] if self.profiles else ""
 
 
 def may_be_cgmes(path: Path) -> bool:
@@ -82,8 +87,11 @@ def model_documents(path: Path) -> list[Document]:
     return documents
 
 
-def boundaries_beside(path: Path) -> list[Document]:
-    """The boundary profiles in the other files, archives and folders next to a model."""
+def boundaries_beside(path: Path, needed: Collection[str]) -> list[Document]:
+    """The boundary profiles in the other files, archives and folders next to a model.
+
+    Version 3.0 may write a boundary as plain equipment, which is known by a ``needed`` id.
+    """
     own, found = path.resolve(), list[Document]()
     neighbours: list[Path] = []
     with suppress(OSError):
@@ -91,7 +99,7 @@ def boundaries_beside(path: Path) -> list[Document]:
     for other in neighbours:
         with suppress(GridError, OSError):
             if other.resolve() != own and (other.is_dir() or _is_candidate(other)):
-                found += [d for d in _Search(BOUNDARY).at(other, "*") if d.profile in BOUNDARY]
+                found += [each for each in _Search(BOUNDARY, needed).at(other, "*") if each.data]
     return found
 
 
@@ -105,10 +113,10 @@ def _has_candidates_name(name: str) -> bool:
 
 
 class _Search:
-    """Finds CIM files, and reads those of ``profiles`` whole."""
+    """Finds CIM files, and reads whole those of ``profiles`` and the equipment of ``models``."""
 
-    def __init__(self, profiles: tuple[str, ...]) -> None:
-        self._profiles, self._room = profiles, FREE_BYTES
+    def __init__(self, profiles: Collection[str], models: Collection[str] = ()) -> None:
+        self._profiles, self._models, self._room = profiles, models, FREE_BYTES
         self.others: list[str] = []
 
     def at(self, path: Path, *patterns: str) -> Iterator[Document]:
@@ -141,15 +149,17 @@ class _Search:
         if not text.lstrip().startswith("<") or not (namespace := _NAMESPACE.search(text)):
             return
         named = " ".join(re.findall(r"Model\.profile[^<>]{0,200}>([^<]*)<", text))
-        profile = next((key for key, words in PROFILES.items() if re.search(words, named)), "")
+        profiles = tuple(key for key, words in PROFILES.items() if re.search(words, named))
         model = re.search(r"FullModel\s[^<>]{0,200}?about=[\"']([^\"']*)", text)
+        model_id, first = model[1] if model else "", profiles[0] if profiles else ""
+        is_wanted = first in self._profiles or (first == "EQ" and model_id in self._models)
         yield Document(
             place,
-            profile,
+            profiles,
             _VERSIONS.get(namespace[1], f"CIM {namespace[1]}"),
-            model[1] if model else "",
+            model_id,
             frozenset(re.findall(r"DependentOn\s[^<>]{0,200}?resource=[\"']([^\"']*)", text)),
-            head + stream.read() if profile in self._profiles else b"",
+            head + stream.read() if is_wanted else b"",
         )
 
     def _in_archive(self, stream: IO[bytes], place: str, depth: int) -> Iterator[Document]:

@@ -16,13 +16,19 @@ from mlse.formats.cases.cgmes.documents import (
 from mlse.formats.cases.cgmes.layout import Stations
 from mlse.formats.cases.cgmes.network import Network
 from mlse.formats.cases.cgmes.objects import Object, Objects
+from mlse.formats.cases.cgmes.solution import unbalanced_note
 from mlse.formats.cases.cgmes.topology import Topology
 from mlse.formats.cases.two_ports import with_jumpers_as_links
 from mlse.grid.network import Grid
 from mlse.grid.substations.layout import StationLayout
 
 _VERSIONS = ("2.4.15", "3.0")
-_TITLES = {"EQ": "equipment", "SSH": "steady state hypothesis", "TP": "topology"}
+_TITLES = {
+    "EQ": "equipment",
+    "SSH": "steady state hypothesis",
+    "TP": "topology",
+    "SV": "state variables",
+}
 
 
 @dataclass(frozen=True)
@@ -35,8 +41,8 @@ class Model:
 
     @property
     def description(self) -> str:
-        profiles = sorted({document.profile for document in self.documents})
-        return f"CGMES {self.documents[0].version}, with the profiles {', '.join(profiles)}"
+        profiles = ", ".join(_profiles(self.documents))
+        return f"CGMES {self.documents[0].version}, with the profiles {profiles}"
 
     def layout(self) -> StationLayout:
         with located(self._source, GridError):
@@ -74,26 +80,32 @@ def read_cgmes(path: Path) -> Model:
         raise GridError(
             f"{other.place} is {other.version}. Export the model as CGMES {' or '.join(_VERSIONS)}."
         )
-    for profile in ("EQ", "SSH"):
-        _require(profile, documents, path)
+    _require("EQ", documents, path)
     objects, notes = Objects(documents), []
-    if not (terminals := objects.of("Terminal")):
+    if not (terminals := _own(objects.of("Terminal"))):
         raise GridError(f"{path}: its EQ profile has no equipment. Export the model again.")
-    if not all(terminal.reference("ConnectivityNode") for terminal in _own(terminals)):
+    # Early exporters write no SSH, and give the terminals' states in TP.
+    operated = {terminal.document for terminal in terminals if "connected" in terminal.values}
+    if idle := next((each.document for each in terminals if each.document not in operated), None):
+        _require("SSH", documents, path)
+        raise GridError(f"{idle.place}: no SSH profile is that of this EQ profile. Add its own.")
+    if not all(terminal.reference("ConnectivityNode") for terminal in terminals):
         _require("TP", documents, path)
-    elif not any(each.profile == "TP" for each in documents):
+    elif "TP" not in _profiles(documents):
         notes.append("There is no TP profile, so buses are named after busbars and nodes.")
-    if not any("connected" in terminal.values for terminal in terminals):
-        raise GridError(
-            f"{path}: its SSH profile is not that of its EQ profile. Add the right one."
-        )
+    if "SSH" not in _profiles(documents):
+        _require("SV", documents, path)
+        notes.append("There is no SSH profile, so the state is that of the TP and SV profiles.")
 
     if _undefined(objects):
-        beside = _distinct(boundaries_beside(path))
-        needed = {model for each in documents for model in each.depends_on}
-        beside = [each for each in beside if each.model_id in needed] or beside
-        if beside and not _undefined(whole := Objects(documents + beside)):
-            objects, documents = whole, documents + beside
+        needed = _absent_models(documents)
+        beside = _distinct(boundaries_beside(path, needed))
+        named = [each for each in beside if each.model_id in needed]
+        if beside and not _undefined(whole := Objects(documents + (named or beside))):
+            objects, documents = whole, documents + (named or beside)
+            if not named:
+                places = listing(each.place for each in beside)
+                notes.append(f"It does not name the boundary set that is taken: {places}.")
     if lacking := _undefined(objects):
         _check_idle_boundary(objects, lacking, documents, path)
         notes.append(
@@ -102,7 +114,8 @@ def read_cgmes(path: Path) -> Model:
         )
     network = Network(Topology(objects), path.resolve().name if path.is_dir() else path.stem)
     grid = with_jumpers_as_links(network.grid)
-    return Model(grid, (*notes, *network.notes), documents, network, str(path))
+    notes += [*network.notes, *unbalanced_note(grid, network.buses)]
+    return Model(grid, tuple(notes), documents, network, str(path))
 
 
 def packed_model(path: Path) -> bytes:
@@ -124,8 +137,18 @@ def _own(items: list[Object]) -> list[Object]:
     return [item for item in items if item.document.profile not in BOUNDARY]
 
 
+def _profiles(documents: Sequence[Document]) -> list[str]:
+    return sorted({profile for each in documents for profile in each.profiles})
+
+
+def _absent_models(documents: Sequence[Document]) -> list[str]:
+    """The ids of the files that these depend on, and that are not among them."""
+    present = {each.model_id for each in documents}
+    return sorted({model for each in documents for model in each.depends_on} - present)
+
+
 def _require(profile: str, documents: Sequence[Document], path: Path) -> None:
-    if profile not in (present := sorted({each.profile for each in documents})):
+    if profile not in (present := _profiles(documents)):
         raise GridError(
             f"{path}: the CGMES model lacks its {profile} profile ({_TITLES[profile]}). It has "
             f"{listing(present) or 'no profile that is read'}. Give a zip archive or a folder that "
@@ -153,8 +176,7 @@ def _check_idle_boundary(
     is_idle = stand_ins and not any(item.complex("p", "q") for item in stand_ins)
     if is_idle and all(item.kind in ("EquivalentInjection", "ACLineSegment") for item in ends):
         return
-    present = {each.model_id for each in documents}
-    wanted = sorted({model for each in documents for model in each.depends_on} - present)
+    wanted = _absent_models(documents)
     profiles = BOUNDARY[: 2 if documents[0].version == _VERSIONS[0] else 1]
     absent = [name for name in profiles if all(each.profile != name for each in documents)]
     raise GridError(

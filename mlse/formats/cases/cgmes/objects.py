@@ -1,5 +1,6 @@
 """A model's CIM objects, each with its attributes from all the profiles."""
 
+import logging
 import math
 import re
 import tempfile
@@ -17,6 +18,12 @@ from mlse.formats.text import decode
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")
 # The importer takes the first character off a reference, which is meant to be its '#'.
 _PREFIX = re.compile(r"\A(?:u?rn:uuid:|#)?_?")
+_SILENT = logging.Logger("CimParser", logging.CRITICAL)
+_STATE = {
+    "SSH": {"p", "q", "open", "connected", "step", "sections", "inService"},
+    "TP": {"TopologicalNode"},
+}
+"""By profile, the attributes in which two files of different times would differ."""
 
 
 def key_of(reference: str) -> str:
@@ -96,13 +103,17 @@ class Objects:
     def _add(self, kind: str, mrid: str, values: dict[str, str], document: Document) -> None:
         if (item := self.by_key.get(key_of(mrid))) is None:
             item = self.by_key[key_of(mrid)] = Object(kind, mrid, document)
-            # The operating state of something that no file defines is of no use.
-            if document.profile != "SSH":
+            # The state or the fault data of something that no file defines are of no use.
+            if document.profile not in ("SSH", "SC"):
                 self._by_kind[kind].append(item)
-        elif document.profile == "SSH":
-            for name in (
-                values.keys() & item.values.keys() & {"p", "q", "open", "connected", "step"}
-            ):
+        elif document.profile == item.document.profile == "EQ" and item.document is not document:
+            if "ConductingEquipment" in values.keys() & item.values.keys():
+                raise GridError(
+                    f"{document.place} and {item.document.place} describe the same equipment. "
+                    "Keep one version of the model."
+                )
+        elif document.profile == "SSH" or (document.profile == "TP" and kind == "Terminal"):
+            for name in values.keys() & item.values.keys() & _STATE[document.profile]:
                 if values[name] != item.values[name]:
                     raise GridError(
                         f"{document.place} gives {item} another {name} than a second file does. "
@@ -151,7 +162,9 @@ def _imported(document: Document) -> dict[str, Any]:
     require_extra("cgmes")
     from pandapower.converter.cim.cim_classes import CimParser
 
-    parser = CimParser({}, document.version)
+    # The errors in question are those of a header, whose profile is known here already.
+    parser = CimParser({}, document.version, ignore_errors=True)
+    parser.logger = _SILENT
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "profile.xml")).write_text(text, "utf-8")
         try:
@@ -161,7 +174,7 @@ def _imported(document: Document) -> dict[str, Any]:
                 f"{document.place}, line {error.lineno}: the XML is cut off or broken "
                 f"({error.msg.partition(', line')[0]}). Export it again."
             ) from None
-        # It raises plain exceptions for a faulty header.
+        # It has no error of its own for what it does not expect.
         except Exception as error:
             raise GridError(f"{document.place} cannot be imported: {error}") from None
     return {kind: t for tables in parser.get_cim_dict().values() for kind, t in tables.items()}

@@ -10,7 +10,8 @@ neutral, each of a share u of the voltage, the ratio is:
     PhaseTapChangerAsymmetrical   1 + n u exp(jθ),  for the winding connection angle θ
 
 A phase shifter's reactance runs from xMin to xMax with (sin(α / 2) / sin(α_max / 2))² for its angle
-α, or with (n / n_max)² if it is asymmetrical. A table overrules all of these.
+α, or with (n / n_max)² if it is asymmetrical. A table that has the present step overrules
+all of these.
 """
 
 from dataclasses import dataclass, replace
@@ -73,8 +74,11 @@ def _apply(
     steps = np.r_[step, np.arange(least, most + 1)]
     table = "PhaseTapChangerTable" if changer.kind in _PHASE else "RatioTapChangerTable"
     points = objects.pointing(f"{table}Point", table, changer.reference(table))
-    if points or changer.kind.endswith("Tabular"):
-        ratios, factors = _tabled(changer, points, steps)
+    is_listed = np.isin([np.floor(step), np.ceil(step)], [p.number("step") for p in points]).all()
+    if not is_listed and changer.kind.endswith("Tabular"):
+        raise changer.fault(f"its table has no point at step {step:g}. Add it.")
+    if is_listed:
+        ratios, factors = _tabled(points, steps)
     else:
         ratios = _ratios(changer, steps - changer.number("neutralStep"))
         ohms = sum(windings[each].impedance.imag for each in affected) * windings[at].rated_kv ** 2
@@ -113,12 +117,10 @@ def _reactance_factor(changer: Object, ratios: Complexes, ohms: float) -> float:
     return float((lowest + (highest - lowest) * (distances[0] / distances.max()) ** 2) / ohms)
 
 
-def _tabled(changer: Object, points: list[Object], steps: Floats) -> tuple[Complexes, list[float]]:
+def _tabled(points: list[Object], steps: Floats) -> tuple[Complexes, list[float]]:
     """The ratios at ``steps``, and the factors on r, x, g and b at the first of them."""
     points = sorted(points, key=lambda point: point.number("step"))
     known = [point.number("step") for point in points]
-    if not np.isin([np.floor(steps[0]), np.ceil(steps[0])], known).all():
-        raise changer.fault(f"its table has no point at step {steps[0]:g}. Add it.")
     if not np.isin(steps[1:], known).all():
         steps = np.full(len(steps), steps[0])  # It cannot be followed, so it stays.
 

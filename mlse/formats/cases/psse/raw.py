@@ -12,6 +12,7 @@ from mlse.formats.cases.psse.fields import Record, as_id, as_number, unused_id
 from mlse.formats.cases.psse.network import Branch, Bus, Load, Network, Unit
 from mlse.formats.cases.psse.sections import RawFile, read_sections
 from mlse.formats.cases.psse.transformers import Transformers
+from mlse.formats.cases.stored_solution import balance_at
 from mlse.grid.network import BusKind
 
 _DEVICES = {
@@ -61,7 +62,7 @@ class _Reader:
         network = self._with_devices(
             Network(self._base, self._raw.frequency_hz, self._buses, shunts, loads, units, branches)
         )
-        notes = (note.format(listing(names)) for note, names in self._notes.items())
+        notes = (note.format(listing(dict.fromkeys(names))) for note, names in self._notes.items())
         return replace(network, notes=tuple(notes))
 
     def _clear_unusable_fields(self) -> None:
@@ -252,8 +253,8 @@ class _Reader:
             )
         if loads is None:
             self._notes[
-                "The file stores no power flow, so what enters from {} is unknown. Estimates find "
-                "it; power flows and pseudo-measurements take it as zero."
+                "The file's voltages are no solved power flow, so what enters from {} is unknown. "
+                "Estimates find it; power flows and pseudo-measurements take it as zero."
             ] = names
         elif names:
             self._notes["Fixed loads, from the stored power flow, stand in for {}."] = names
@@ -269,23 +270,11 @@ def _balancing_loads(network: Network, buses: Collection[str], source: str) -> l
     voltages = vm_pu * np.exp(1j * np.radians(grid.va_deg))
     if not np.ptp(grid.va_deg):
         return None  # A flat start.
-    ends, admittance = grid.ends[grid.closed], grid.admittance[grid.closed]
-    flows = voltages[ends] * np.einsum("bij,bj->bi", admittance, voltages[ends]).conj()
-
-    surplus = np.zeros(grid.node_count, np.complex128)
-    own = grid.generation - grid.load - np.abs(voltages) ** 2 * grid.shunt.conj()
-    np.add.at(surplus, grid.nodes, own)
-    np.subtract.at(surplus, grid.nodes[ends], flows)
-    allowed = np.full(len(surplus), _BALANCED_MVA / grid.base_mva)
-    np.add.at(allowed, grid.nodes[ends], _ROUNDING_PU * np.abs(admittance[:, 0, 1:]))
-
+    surplus, mismatch, stiffness = balance_at(grid, voltages)
+    allowed = _BALANCED_MVA / grid.base_mva + _ROUNDING_PU * stiffness
     live = np.flatnonzero(grid.energised)
     open_nodes = {grid.nodes[at]: grid.bus_ids[at] for at in live if grid.bus_ids[at] in buses}
     others = np.setdiff1d(grid.nodes[live], list(open_nodes))
-    # What a power flow solves for is often left stale in a file.
-    mismatch = surplus.copy()
-    mismatch.imag[grid.nodes[grid.regulated]] = 0
-    mismatch[grid.nodes[grid.kind == BusKind.SLACK]] = 0
-    if not (np.abs(mismatch[others]) <= allowed[others]).all():
+    if not (mismatch[others] <= allowed[others]).all():
         return None
     return [Load(bus, complex(surplus[node])) for node, bus in open_nodes.items()]

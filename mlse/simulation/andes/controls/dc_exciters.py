@@ -16,7 +16,9 @@ class _Commutator(Exciter):
         saturation, ke = self.saturation("efd"), "KE"
         if sets_ke:
             at_start = f"{self.bend} * {larger(f'vf0 - {self.knee}', '0')}**2"
-            ke = self.constant(f"KE + {is_zero('KE')} * {quotient(f'VRMAX / 10 - {at_start}', 'vf0')}")
+            ke = self.constant(
+                f"KE + {is_zero('KE')} * {quotient(f'VRMAX / 10 - {at_start}', 'vf0')}"
+            )
         self.state("efd", "ue * (vr - vfe)", "TE", "vf0", ("0", None) if floor else None)
         self.field_voltage("efd")
         return self.signal("vfe", f"{ke} * efd + {saturation}") + " / KA"

@@ -131,7 +131,9 @@ class Diagram:
         self.state(w, w_rate, b2, "0")
         if above == ("0", "0"):
             return x
-        first, second = (self.constant(quotient(a, b)) for a, b in zip(above, (time, b2), strict=True))
+        first, second = (
+            self.constant(quotient(a, b)) for a, b in zip(above, (time, b2), strict=True)
+        )
         return self.signal(name, f"{x} + {first} * {x_rate} + {second} * {w_rate}", x)
 
     def clipped(self, signal: str, limits: Limits) -> str:
@@ -156,7 +158,13 @@ class Diagram:
         return f"({positive} * sqrt({positive} * ({signal}) + 1 - {positive}))"
 
     def pi_control(
-        self, name: str, error: str, gains: tuple[str, str], limits: Limits, start: str, extra: str = "0"
+        self,
+        name: str,
+        error: str,
+        gains: tuple[str, str],
+        limits: Limits,
+        start: str,
+        extra: str = "0",
     ) -> str:
         """KP + KI / s, plus ``extra``. The integrator stops while it drives the output past a limit.
 

@@ -42,7 +42,9 @@ class Exciter(Diagram, ExcBaseData, ExcBase):  # type: ignore[misc]
         ratio = self.constant(f"sqrt({given} * {quotient('E1 * SE1', 'E2 * SE2')})")
         self.knee = self.constant(quotient(f"E1 - {ratio} * E2", f"1 - {ratio}"))
         self.bend = self.constant(quotient(f"{given} * E2 * SE2", f"(E2 - {self.knee})**2"))
-        return f"{self.flag(f'{voltage} > {self.knee}')} * {self.bend} * ({voltage} - {self.knee})**2"
+        return (
+            f"{self.flag(f'{voltage} > {self.knee}')} * {self.bend} * ({voltage} - {self.knee})**2"
+        )
 
     def rectified(self, voltage: str) -> str:
         """VE FEX(IN), where IN = KC IFD / VE:
@@ -51,7 +53,8 @@ class Exciter(Diagram, ExcBaseData, ExcBase):  # type: ignore[misc]
         """
         drop = f"(KC * {IFD})"
         loaded, second, third, shorted = (
-            self.flag(f"{drop} > {share} * {voltage}") for share in ("0", "sqrt(3) / 4", "0.75", "1")
+            self.flag(f"{drop} > {share} * {voltage}")
+            for share in ("0", "sqrt(3) / 4", "0.75", "1")
         )
         middle = f"{second} * (1 - {third})"
         return (

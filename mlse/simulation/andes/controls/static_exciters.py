@@ -30,7 +30,9 @@ class _Thyristors(Exciter):
     def reduced_error(self, start: str, feedback: str = "0", stabiliser: str = "vi") -> str:
         """The error within VIMIN and VIMAX, times KA (1 + s TC) / (1 + s TB)."""
         error = self.error(f"({start}) / KA", feedback, stabiliser)
-        return "KA * " + self.lead_lag("vll", self.limit("vil", error, ("VIMIN", "VIMAX")), "TC", "TB")
+        return "KA * " + self.lead_lag(
+            "vll", self.limit("vil", error, ("VIMIN", "VIMAX")), "TC", "TB"
+        )
 
     def bridge_limits(self, supply: str, drop_below: bool) -> tuple[str, str]:
         """supply VRMIN and supply VRMAX, less KC IFD."""
@@ -53,7 +55,9 @@ class ESAC4A(_Thyristors):
 
     def diagram(self) -> None:
         low, high = self.bridge_limits("1", drop_below=False)
-        self.field_voltage(self.lag("vr", self.reduced_error("vf0"), "TA", (low, larger(high, low))))
+        self.field_voltage(
+            self.lag("vr", self.reduced_error("vf0"), "TA", (low, larger(high, low)))
+        )
 
 
 class EXST1(_Thyristors):

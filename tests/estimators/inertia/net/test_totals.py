@@ -92,7 +92,9 @@ def test_a_running_unit_that_reads_zero_is_flagged_and_still_counts(model, table
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_start_or_stop_fails_only_the_window_that_holds_it(model, order):
     before, after = [committed(1, off, 1.5 * WINDOW_S) for off in (OFF, NONE_OFF)][::order]
-    table = pd.concat([before, after.assign(time=after["time"] + 1.5 * WINDOW_S)], ignore_index=True)
+    table = pd.concat(
+        [before, after.assign(time=after["time"] + 1.5 * WINDOW_S)], ignore_index=True
+    )
     result = model.with_window(WINDOW_S, WINDOW_S).estimate(table)
     assert result.status.tolist() == ["ok", "failed", "ok"]
     assert result.reason[1].split()[0] == "start-stop:gen.2" and result.values.iloc[1].isna().all()
@@ -120,7 +122,9 @@ def test_a_damaged_record_is_refused(model):
 
 
 def test_a_plant_that_never_had_a_pmu_is_learned_from_the_others(tmp_path):
-    folder = write_dataset(tmp_path, (120, 20), change=lambda t: t.drop(columns=PMU), make=committed)
+    folder = write_dataset(
+        tmp_path, (120, 20), change=lambda t: t.drop(columns=PMU), make=committed
+    )
     model = mlse.train("inertia-net", folder, settings=SETTINGS | {"members": 1, "epochs": 15})
     rows = estimated(model, [committed(seed, off) for seed in range(3000, 3010) for off in (1, 3)])
     assert ((rows["gen.2.energy_mws"] > 150) == (rows["gen.2.energy_mws.true"] > 0)).mean() >= 0.85
