@@ -36,6 +36,7 @@ class Network:
     grid_source: GridSource = None
     layout_source: LayoutSource = None
     dataset: Dataset | None = None
+    layout_for_grid: bool = False
 
     @property
     def grid(self) -> "Grid":
@@ -64,14 +65,14 @@ class Network:
         from mlse.formats.stored_grid import dataset_layout
 
         if self.layout_source is not None:
-            return read_layout(self.layout_source)
+            return read_layout(self.layout_source, self.layout_for_grid)
         if self.dataset is not None and (own := dataset_layout(self.dataset)) is not None:
             return own
         has_folder = self.dataset is not None and not self.dataset.in_memory
         beside = f", or put it in the dataset's folder as {DATASET_FILE}" * has_folder
         raise SettingsError(
-            f"{self.method} needs the substations' layout. Give its TOML file with --layout (in "
-            f"Python, as layout){beside}."
+            f"{self.method} needs the substations' layout. Give its TOML file or a CGMES model "
+            f"with --layout (in Python, as layout){beside}."
         )
 
 

@@ -166,7 +166,7 @@ def configured(
             f"{name} needs settings. Give a TOML file of them, or a dataset.toml, with --config "
             "(in Python, as settings)."
         )
-    network = Network(name, grid, layout, dataset)
+    network = Network(name, grid, layout, dataset, layout_for_grid=method.needs.grid)
     if method.needs is Needs.GRID_AND_ANY_LAYOUT and layout is not None:
         from mlse.estimators.topology.layout_estimator import LayoutSettings, on_layout
         from mlse.grid.feeders.feeder import require_balanced
@@ -196,6 +196,8 @@ def check_network(name: str, grid: GridSource, layout: LayoutSource = None) -> N
         raise SettingsError(
             f"{name} does not use a grid. Leave the grid out, or choose one of "
             f"{listing(grid_takers)}."
+            + " For a CGMES model's substations, give it with --layout."
+            * _needs(name).layout
         )
     if layout is not None and not _needs(name).layout:
         raise SettingsError(

@@ -97,6 +97,9 @@ def test_a_boundary_set_is_named_and_anothers_is_not_taken(tmp_path):
     assert "boundary set is not in it" in read_case_file(PUBLIC / "MiniGrid.zip").notes[0]
 
 
+@pytest.mark.skipif(
+    pp.__version__.startswith("3.1."), reason="its converter has other tap changers"
+)
 def test_pandapowers_converter_has_the_same_power_flow_as_either_version(file):
     cim = station("3.0")
     cim.changer("RatioTapChanger", "T3-end2", 5, stepVoltageIncrement=1.5)
@@ -193,6 +196,25 @@ def test_the_layout_finds_an_open_coupler_with_a_load_on_each_bar(file, tmp_path
     assert (list(found.status), list(found.reason)) == (["ok"], [""])
     for node in ("South", "bar2"):
         assert found.values[f"node.{node}.vm_pu"].iloc[0] == pytest.approx(abs(truth[node]))
+
+
+@pytest.mark.parametrize("gap", [0, 0.05])
+def test_topology_judges_a_coupler_that_the_model_has_open(file, gap):
+    cim = station()
+    for name in ("coupler", "CB1"):
+        cim.set("EQ", name, name="Q")
+    closed = read_layout(cim.write(file))
+    cim.set("SSH", "coupler", open="true")
+    layout = read_layout(cim.write(file), for_grid=False)
+    assert layout.breakers == closed.breakers == ("CB2", "Q-CB1", "Q-coupler")
+    assert "Q-coupler" in read_grid(file).branch_ids
+    assert [own.bus for own in read_layout(file).substations] == ["bar2", "South"]
+    readings = phasors(layout, lambda _, node: np.exp(gap * (1j - 0.5) * ("2" in node)))
+    table = pd.DataFrame([{"time": 0.0, **readings}])
+    found = (
+        mlse.estimator("topology", layout=file, check_units=False).estimate(table).values.iloc[0]
+    )
+    assert found["breaker.Q-coupler.closed"] == (not gap)
 
 
 def test_ids_are_readable_and_do_not_depend_on_the_order():

@@ -260,6 +260,8 @@ def test_dependency_tables(three, side, tmp_path):
 
 @pytest.mark.parametrize("sent_mw", [3, -3])
 def test_wards_motors_and_dc_lines(net, sent_mw):
+    if sent_mw < 0 and pp.__version__.startswith("3.1."):
+        pytest.skip("its runpp takes a reversed DC line's losses otherwise")
     pp.create_ward(net, 8, 1, 0.4, 0.3, -0.2)
     pp.create_xward(net, 31, 0.5, 0.2, 0.1, 0.3, 1, 9, 1.01)
     pp.create_motor(net, 70, 0.8, 0.85, efficiency_percent=93, loading_percent=70, scaling=0.9)

@@ -1,12 +1,14 @@
-"""A model's switches as the substation layout of its grid: one substation for each bus."""
+"""A model's switches as the substation layout of its grid."""
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 
+import numpy as np
+
 from mlse.formats.cases.cgmes.names import natural, readable_ids
 from mlse.formats.cases.cgmes.network import Network
 from mlse.formats.cases.cgmes.objects import Object
-from mlse.grid.network import BusKind
+from mlse.grid.network import BusKind, components
 from mlse.grid.substations.layout import StationLayout, Substation
 
 
@@ -25,14 +27,20 @@ class Stations:
             if topology.joins_nodes(switch)
         }
         self._homes = homes = self._with_spare_nodes(ends)
-        self._ends = {
+        live = {
             switch: (first, second)
             for switch, (first, second) in ends.items()
-            if first != second and homes.get(first, -1) == homes.get(second)
+            if first != second and first in homes and second in homes
         }
-        nodes = {node for pair in self._ends.values() for node in pair}
-        self.nodes = _by_id([topology.objects.by_key[node] for node in nodes])
-        self.breakers = _by_id(list(self._ends))
+        self._ends = {s: pair for s, pair in live.items() if homes[pair[0]] == homes[pair[1]]}
+        self._couplers = {s: pair for s, pair in live.items() if s not in self._ends}
+        """The open switches between two buses."""
+        used = {node for pair in live.values() for node in pair}
+        # Ids are drawn among all, so that they do not depend on what is open.
+        every = topology.objects.of("ConnectivityNode")
+        labels = readable_ids([(node.name, node.key) for node in every])
+        self.nodes = _sorted({i: n for i, n in zip(labels, every, strict=True) if n.key in used})
+        self.breakers = _sorted({network.switch_ids[switch]: switch for switch in live})
 
     def _with_spare_nodes(self, ends: Mapping[Object, list[str]]) -> dict[str, int]:
         """Each node's bus. One in no bus, such as a spare busbar, goes with the nearest."""
@@ -50,21 +58,49 @@ class Stations:
                     waiting.append(other)
         return {node: bus for node, bus in homes.items() if live[bus]}
 
+    def switchyards(self) -> StationLayout:
+        """The layout in which buses that a switch could join are one substation, with no ties."""
+        if not self._couplers:
+            return self.layout()
+        network, homes = self._network, self._homes
+        ids = {node.key: label for label, node in self.nodes.items()}
+        pairs = np.array([[homes[node] for node in pair] for pair in self._couplers.values()])
+        yards = components(pairs, len(network.buses)).tolist()
+        names = {yards[bus]: network.buses[bus].id for bus in sorted(pairs.flat, reverse=True)}
+        breakers: dict[int, dict[str, tuple[str, str]]] = {yard: {} for yard in names}
+        ends = self._ends | self._couplers
+        for label, switch in self.breakers.items():
+            first, second = ends[switch]
+            breakers.get(yards[homes[first]], {})[label] = ids[first], ids[second]
+        joined = {network.buses[bus].id for bus in pairs.flat}
+        stations = [each for each in self._tied() if each.bus not in joined]
+        for yard, own in breakers.items():
+            nodes = sorted({node for pair in own.values() for node in pair}, key=natural)
+            stations.append(Substation(names[yard], tuple(nodes), own))
+        return StationLayout(tuple(sorted(stations, key=lambda each: natural(each.name))))
+
     def layout(self) -> StationLayout:
+        """The layout with a substation for each bus. Switches between buses are left out."""
+        return StationLayout(tuple(self._tied() or self._busbars()))
+
+    def _branches(self, ids: Mapping[str, str]) -> dict[int, dict[str, str]]:
+        """By bus: the node of each branch there, if it is among ``ids``."""
+        network, branches = self._network, defaultdict[int, dict[str, str]](dict)
+        for branch, present in zip(network.branches, network.grid.ends.tolist(), strict=True):
+            for terminal, bus, now in zip(branch.terminals, branch.ends, present, strict=False):
+                if bus == now:
+                    branches[bus][branch.id] = ids.get(network.topology.node(terminal), "")
+        return branches
+
+    def _tied(self) -> list[Substation]:
         network, grid = self._network, self._network.grid
         ids = {node.key: label for label, node in self.nodes.items()}
         breakers: dict[int, dict[str, tuple[str, str]]] = defaultdict(dict)
         for label, switch in self.breakers.items():
-            first, second = self._ends[switch]
-            breakers[self._homes[first]][label] = ids[first], ids[second]
-        branches: dict[int, dict[str, str]] = defaultdict(dict)
-        for branch, present in zip(network.branches, grid.ends.tolist(), strict=True):
-            for terminal, bus, now in zip(branch.terminals, branch.ends, present, strict=False):
-                if bus == now:
-                    branches[bus][branch.id] = ids.get(network.topology.node(terminal), "")
-        if not breakers:
-            return StationLayout(tuple(self._busbars(branches)))
-
+            if switch in self._ends:
+                first, second = self._ends[switch]
+                breakers[self._homes[first]][label] = ids[first], ids[second]
+        branches = self._branches(ids)
         roles: dict[tuple[int, str], set[str]] = defaultdict(set)
         for each in network.injections:
             if (node := network.topology.node(each.terminal)) in ids:
@@ -85,10 +121,10 @@ class Stations:
                     name, nodes, breakers[bus], name, branches[bus], load, generator, shunt, others
                 )
             )
-        return StationLayout(tuple(stations))
+        return stations
 
-    def _busbars(self, branches: Mapping[int, Mapping[str, str]]) -> list[Substation]:
-        grid, stations = self._network.grid, []
+    def _busbars(self) -> list[Substation]:
+        grid, branches, stations = self._network.grid, self._branches({}), []
         for bus in sorted(branches):
             if grid.kind[bus] != BusKind.OUT_OF_SERVICE:
                 name = grid.bus_ids[bus]
@@ -104,6 +140,5 @@ class Stations:
         return stations
 
 
-def _by_id(items: list[Object]) -> dict[str, Object]:
-    labels = readable_ids([(item.name, item.key) for item in items])
-    return dict(sorted(zip(labels, items, strict=True), key=lambda pair: natural(pair[0])))
+def _sorted(items: Mapping[str, Object]) -> dict[str, Object]:
+    return dict(sorted(items.items(), key=lambda pair: natural(pair[0])))

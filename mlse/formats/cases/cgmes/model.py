@@ -44,9 +44,11 @@ class Model:
         profiles = ", ".join(_profiles(self.documents))
         return f"CGMES {self.documents[0].version}, with the profiles {profiles}"
 
-    def layout(self) -> StationLayout:
+    def layout(self, for_grid: bool = True) -> StationLayout:
+        """With ``for_grid`` each substation is a bus, and else all that its switches could join."""
         with located(self._source, GridError):
-            return Stations(self._network).layout()
+            stations = Stations(self._network)
+            return stations.layout() if for_grid else stations.switchyards()
 
     def legend(self) -> dict[str, list[str]]:
         """By heading, a line for each id with the mRIDs that it stands for."""

@@ -186,9 +186,14 @@ class Network:
         names += [(f"{bus.named_after[0].name}-star", bus.named_after[0].key) for bus in stars]
         for bus, label in zip(self.buses, readable_ids(names), strict=True):
             bus.id = label
-        labels = readable_ids([(branch.name, branch.item.key) for branch in self.branches])
-        for branch, label in zip(self.branches, labels, strict=True):
-            branch.id = label
+        # No id may depend on which switches are open, and so are branches.
+        switches = self.topology.switches
+        names = [(b.name, b.item.key) for b in self.branches if b.item.kind not in SWITCHES]
+        labels = iter(readable_ids(names))
+        shared = readable_ids([(switch.name, switch.key) for switch in switches] + names)
+        self.switch_ids = dict(zip(switches, shared, strict=False))
+        for branch in self.branches:
+            branch.id = self.switch_ids.get(branch.item) or next(labels)
 
     def _apply_clocks(self) -> None:
         """Programs mostly solve without the vector groups, so the stored angles decide."""
