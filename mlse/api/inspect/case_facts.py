@@ -1,6 +1,7 @@
 """What ``mlse inspect`` says of a grid, or of its dynamic models."""
 
 import re
+import zipfile
 from collections import Counter
 from pathlib import Path
 
@@ -37,6 +38,8 @@ def is_case(path: Path) -> bool:
         return False  # A look at a pipe would use up its start.
     with path.open("rb") as file:
         start = file.read(_SNIFFED_BYTES)
+    if _zips_a_case(path):
+        return True
     is_signed = any(r.signature and re.search(r.signature, start) for r in READERS.values())
     # A .raw file has no signature, only a first line that a table of numbers could have too.
     is_raw = READERS[".raw"].claims(decode(start))
@@ -44,6 +47,17 @@ def is_case(path: Path) -> bool:
         return True
     # Captured streams are often called .raw too.
     return (has_suffix or is_raw) and not (is_capture(start) or looks_like_table(path))
+
+
+def _zips_a_case(path: Path) -> bool:
+    """Whether an archive has nothing but cases, which must be unpacked."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            files = (member for member in archive.infolist() if not member.is_dir())
+            suffixes = {Path(member.filename).suffix.lower() for member in files}
+    except (OSError, zipfile.BadZipFile, ValueError, NotImplementedError):
+        return False
+    return suffixes <= (READERS | UNREAD_CASES).keys() - {".zip"}
 
 
 def dyr_facts(path: Path) -> Facts:

@@ -90,6 +90,7 @@ UNREAD_CASES = {
 """Power system files that have no reader, by suffix, as messages name them."""
 _REFUSED = UNREAD_CASES | dict.fromkeys((".p", ".pkl", ".pickle"), "a pickle")
 _REFUSED |= {".xlsx": "a workbook", ".csv": "a table"}
+_REFUSED |= dict.fromkeys((".gz", ".tgz", ".tar", ".7z", ".rar"), "an archive other than a zip")
 _NOUNS = [reader.noun for reader in READERS.values()]
 _REMEDY = f"Give {', '.join(_NOUNS[:-1])}, or {_NOUNS[-1]}."
 

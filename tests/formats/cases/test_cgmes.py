@@ -370,6 +370,11 @@ def test_entities_are_never_resolved(file, tmp_path, encoding):
 def test_archives_that_are_something_else_or_swell(file, tmp_path, monkeypatch):
     with pytest.raises(GridError, match=r"is a zip archive, but holds no CGMES.*'case9\.m'"):
         read_grid(zipped(file, {"case9.m": "mpc"}))
+    with pytest.raises(GridError, match=r"holds no CGMES.*'a\.RAW'.*unpack it"):
+        describe(zipped(file, {"a.RAW": "0, 100, 33"}))
+    (tmp_path / "other.xml").write_text('<?xml version="1.0"?><network/>')
+    with pytest.raises(GridError, match="nor XML in CIM's namespace"):
+        read_grid(tmp_path / "other.xml")
     assert dict(describe(zipped(file, {"a.csv": "time,bus.1.vm_pu\n0,1\n"})))["kind"] != "grid"
     with zipfile.ZipFile(file, "w", zipfile.ZIP_BZIP2) as archive:
         archive.writestr("EQ.xml", "<a/>")

@@ -167,7 +167,7 @@ def test_a_file_that_psse_30_wrote_gives_its_stored_voltages():
     assert len(errors) == 46 and np.nanmax(errors) < 3e-4
 
 
-@pytest.mark.parametrize("version", ["30", "30 unstated", "31"])
+@pytest.mark.parametrize("version", ["30", "30 unstated", "31", "31 as 32"])
 def test_earlier_versions(version):
     same = {"bus": "1,'A',230,3,1,1,1,1.02\n2,'B',115,1,4,1,1,0.97,-3\n3,'C',13.8"}
     same["shunt"] = "2,'1',1,1,20"
@@ -175,6 +175,7 @@ def test_earlier_versions(version):
         "30": VERSION_30,
         "30 unstated": VERSION_30.replace("PSS/E-30.3", ""),
         "31": raw(31, **same, switched="3,0,1.1,0.9,0,100,'',25"),
+        "31 as 32": raw(31, **same, switched="3,0,0,1,1.1,0.9,0,100,'',25"),
     }[version]
     assert_same(grid := grid_of(text), grid_of(raw(**same, switched="3,0,0,1,,,,,,25")))
     assert grid.shunt.tolist() == [0, 0.01 + 0.2j, 0.25j] and grid.va_deg[1] == -3
@@ -229,12 +230,12 @@ def test_what_only_a_power_flow_needs_is_a_note_for_estimates():
     text = raw(
         35,
         load="2,'1',1,,,50,10\n2,'1',1,,,5",
-        generator="1,'#1',20,0,Inf,,-1\n1,'&1',30",
+        generator="1,'#1',20,0,Inf,,-1\n1,'&1',30,0,,,234.6",
         substation="1,'S'",
     )
     network = raw_network(text, "a.raw", for_estimates=True)
     grid, notes = network.grid("a"), " ".join(network.notes)
-    assert list(network.units) == ["1-_1", "1-_1_2"]
+    assert list(network.units) == ["1-_1", "1-_1_2"] and grid.vm_pu[0] == 1
     assert (grid.generation[0], grid.load[1]) == pytest.approx((0.5, 0.55 + 0.1j))
     assert all(word in notes for word in ("QT in line", "VS in line", "2-1_2", "Substation"))
 

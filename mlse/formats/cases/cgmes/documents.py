@@ -56,9 +56,9 @@ class Document:
 
 
 def may_be_cgmes(path: Path) -> bool:
-    """Whether a case can be of no other format: it is CGMES, or any zip archive."""
+    """Whether a case can be of no other format: it is CGMES, or any zip archive or XML."""
     with suppress(OSError), path.open("rb") as file:
-        if file.read(4) in _ZIP:
+        if file.read(5).startswith((*_ZIP, b"<?xml")):
             return True
     return is_cgmes(path)
 
@@ -78,12 +78,14 @@ def model_documents(path: Path) -> list[Document]:
     search = _Search(tuple(PROFILES))
     if not (documents := list(search.at(path))):
         if not zipfile.is_zipfile(path):
-            raise GridError(f"{path} is no zip archive, and no CGMES model. Check the file.")
-        names = listing(map(repr, search.others)) or "nothing"
-        raise GridError(
-            f"{path} is a zip archive, but holds no CGMES model. It has {names}. If one of those "
-            "is the case, unpack it."
+            raise GridError(
+                f"{path} is no CGMES model: it is neither a zip archive nor XML in CIM's namespace."
+            )
+        names = listing(map(repr, search.others))
+        held = (
+            f"It has {names}. If one of those is the case, unpack it." if names else "It is empty."
         )
+        raise GridError(f"{path} is a zip archive, but holds no CGMES model. {held}")
     return documents
 
 

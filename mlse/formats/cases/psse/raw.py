@@ -29,7 +29,8 @@ _NOT_FOR_ESTIMATES = {
     "generator": ("QT", "QB", "VS", "MBASE", "ZR", "ZX", "RT", "XT"),
 }
 """By section, the numbers that only a power flow or a simulation needs."""
-_POSITIVE = ("VM", "VS", "MBASE")
+# Some converters write a voltage in kV.
+_RANGES = {"VM": (0.0, 2.0), "VS": (0.0, 2.0), "MBASE": (0.0, np.inf)}
 _AT_LIMIT_MVAR = 0.01
 _SAME_VOLTAGE_PU = 1e-4
 _BALANCED_MVA = 1.0
@@ -69,7 +70,8 @@ class _Reader:
         for section, names in _NOT_FOR_ESTIMATES.items():
             for lines, name in product(self._raw.sections[section], names):
                 value = as_number(text) if (text := lines[0].text(name)) else 0.0
-                if value is None or (value < 0 and name in _POSITIVE):
+                least, most = _RANGES.get(name, (-np.inf, np.inf))
+                if value is None or not least <= value <= most:
                     fields = list(lines[0].fields)
                     fields[lines[0].columns[name]] = ""
                     lines[0] = replace(lines[0], fields=fields)

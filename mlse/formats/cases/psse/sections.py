@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from mlse.core.errors import GridError
@@ -153,6 +153,11 @@ def _sections(lines: _Lines, version: int) -> dict[str, list[list[Record]]]:
                 return sections
             if version == 30 and name == "switched shunt" and not record.text("RMPCT"):
                 _check_not_older(record)
+            # Programs disagree on whether version 31 has ADJM and STAT. RMIDNT, a name, tells.
+            if version == 31 and name == "switched shunt":
+                later = replace(record, columns=_named(_first_line(name, 32)))
+                if later.text("BINIT") and as_number(later.text("RMIDNT")) is None:
+                    record = later
             sections[name].append([record, *_other_lines(name, record, lines, version)])
             if name == "substation":
                 return sections
