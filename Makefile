@@ -37,6 +37,7 @@ reproduce: .venv/.dev
 	$(BIN)/python -m benchmarks.modes_accuracy --out out
 	$(BIN)/python -m benchmarks.troubles --out out
 	$(BIN)/python -m benchmarks.audit
+	$(BIN)/python -m benchmarks.grid_files --out out
 	$(BIN)/python -m benchmarks.long_recording --out out
 	$(BIN)/mlse run ieee39-trips --out out/trips
 	$(BIN)/mlse run ieee118-topology --out out/topology

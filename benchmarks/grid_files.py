@@ -98,6 +98,34 @@ def pandapower_table(only):
     return table(["Network", "Buses", "Largest error, pu", "Status"], rows)
 
 
+def converter_error(model, repair):
+    """The largest error of pandapower's whole converter.
+
+    ``repair`` drops the elements that it leaves with no bus, and the vector groups' shifts.
+    """
+    import pandapower as pp
+    from pandapower.converter.cim.cim2pp.from_cim import from_cim
+
+    with tempfile.TemporaryDirectory() as scratch:
+        files = [Path(scratch, f"{each.profile}.xml") for each in model.documents]
+        for file, each in zip(files, model.documents, strict=True):
+            file.write_bytes(each.data)
+        net = from_cim(list(map(str, files)))
+    if repair:
+        for kind, column in (("line", "from_bus"), ("line", "to_bus"), ("ward", "bus")):
+            net[kind] = net[kind].dropna(subset=column).astype({column: int})
+        net.trafo["shift_degree"] = 0.0
+        net.trafo3w[["shift_mv_degree", "shift_lv_degree"]] = 0.0
+    try:
+        pp.runpp(net, calculate_voltage_angles=True)
+    except Exception as error:
+        return f"runpp raises {type(error).__name__}"
+    buses = [bus for bus in model._network.buses if bus.voltage]
+    stored = {node.mrid: bus.voltage / bus.base_kv for bus in buses for node in bus.named_after}
+    solved = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
+    return f"{(solved - net.bus.cim_topnode.map(stored)).abs().max():.1e}"
+
+
 def conformity_table(folder):
     rows = []
     for name in ("MiniGrid", "SmallGrid"):
@@ -108,13 +136,16 @@ def conformity_table(folder):
                 if each.profile != "SV":
                     Path(scratch, f"{number}.xml").write_bytes(each.data)
             unsolved = mlse.read_grid(scratch)
-        errors = []
-        for grid in (model.grid, unsolved):
-            solved = dict(zip(grid.bus_ids, solve_power_flow(grid).voltages, strict=True))
-            errors.append(max(abs(abs(solved[bus]) - abs(v)) for bus, v in stored.items()))
-        errors.append(max(abs(1 - abs(v)) for v in stored.values()))
-        rows.append([name, *(f"{error:.1e}" for error in errors)])
-    return table(["Model", "Power flow, pu", "Without the SV profile", "1 pu everywhere"], rows)
+        solved = dict(zip(model.grid.bus_ids, solve_power_flow(model.grid).voltages, strict=True))
+        flow = max(abs(solved[bus] - v) for bus, v in stored.items())
+        scan = exact_scan(unsolved)
+        found = mlse.estimator("wls", grid=model.grid).estimate(scan).values.iloc[0]
+        wls = max(abs(found[f"bus.{bus}.vm_pu"] - abs(v)) for bus, v in stored.items())
+        flat = max(abs(1 - abs(v)) for v in stored.values())
+        theirs = (converter_error(model, repair) for repair in (False, True))
+        rows.append([name, *(f"{error:.1e}" for error in (flow, wls, flat)), *theirs])
+    heads = ["Power flow, pu", "wls, |V|", "1 pu, |V|", "from_cim", "from_cim, repaired"]
+    return table(["Model", *heads], rows)
 
 
 def scaling_table(folder):

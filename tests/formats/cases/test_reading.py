@@ -118,7 +118,7 @@ def test_a_case_that_is_not_there(case, message):
         ("grid.mat", b"MATLAB 5.0", "binary MATLAB"),
         ("grid.m", b"", "empty"),
         ("grid.m", b"PK\x03\x04\x14\x00\x00\x00", "zip archive that is cut off"),
-        ("grid.zip", b"mpc.bus = [];", "is no zip archive"),
+        ("grid.zip", b"mpc.bus = [];", "neither a zip archive"),
         ("grid.m", b"\x7fELF\x02\x01\x01", "not text"),
         ("grid.json", b'{"bus": []}', "not a pandapower network"),
         ("grid.json", b'{\n"_class": "pandapowerNet", ', "line 2: broken JSON"),
