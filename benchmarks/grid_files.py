@@ -98,11 +98,8 @@ def pandapower_table(only):
     return table(["Network", "Buses", "Largest error, pu", "Status"], rows)
 
 
-def converter_error(model, repair):
-    """The largest error of pandapower's whole converter.
-
-    ``repair`` drops the elements that it leaves with no bus, and the vector groups' shifts.
-    """
+def converter_error(model):
+    """The largest error of pandapower's whole converter, or how its network fails."""
     import pandapower as pp
     from pandapower.converter.cim.cim2pp.from_cim import from_cim
 
@@ -111,11 +108,6 @@ def converter_error(model, repair):
         for file, each in zip(files, model.documents, strict=True):
             file.write_bytes(each.data)
         net = from_cim(list(map(str, files)))
-    if repair:
-        for kind, column in (("line", "from_bus"), ("line", "to_bus"), ("ward", "bus")):
-            net[kind] = net[kind].dropna(subset=column).astype({column: int})
-        net.trafo["shift_degree"] = 0.0
-        net.trafo3w[["shift_mv_degree", "shift_lv_degree"]] = 0.0
     try:
         pp.runpp(net, calculate_voltage_angles=True)
     except Exception as error:
@@ -142,9 +134,10 @@ def conformity_table(folder):
         found = mlse.estimator("wls", grid=model.grid).estimate(scan).values.iloc[0]
         wls = max(abs(found[f"bus.{bus}.vm_pu"] - abs(v)) for bus, v in stored.items())
         flat = max(abs(1 - abs(v)) for v in stored.values())
-        theirs = (converter_error(model, repair) for repair in (False, True))
-        rows.append([name, *(f"{error:.1e}" for error in (flow, wls, flat)), *theirs])
-    heads = ["Power flow, pu", "wls, |V|", "1 pu, |V|", "from_cim", "from_cim, repaired"]
+        rows.append(
+            [name, *(f"{error:.1e}" for error in (flow, wls, flat)), converter_error(model)]
+        )
+    heads = ["Power flow, pu", "wls, magnitudes", "1 pu everywhere", "from_cim"]
     return table(["Model", *heads], rows)
 
 
@@ -176,7 +169,7 @@ def main():
     parser.add_argument("--only", default="", help="A part of the pandapower networks' names.")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    logging.disable(logging.WARNING)
+    logging.disable(logging.ERROR)
     tables = [pandapower_table(arguments.only)]
     if "MLSE_PUBLIC_DATA" in os.environ:
         folder = Path(os.environ["MLSE_PUBLIC_DATA"], "cgmes")
