@@ -300,6 +300,21 @@ def test_measurements_give_runpps_voltages_and_pandapowers_estimate(three, tmp_p
     np.testing.assert_allclose(voltages(), net.res_bus_est.vm_pu, atol=1e-8, rtol=0)
 
 
+def test_a_bus_power_beside_an_xward_or_a_dc_line_is_left_out():
+    net = pandapower.networks.case9()
+    pp.create_xward(net, 6, 5, 2, 10, -20, 1, 50, 1.02)
+    pp.create_dcline(net, 4, 8, 20, 1, 0.1, 1, 1)
+    pp.create_ward(net, 3, 5, 2, 10, -20)
+    pp.runpp(net, numba=False)
+    add_virtual_meas_from_loadflow(net, with_random_error=False)
+    scan = mlse.read_table(net)
+    assert "bus.6.q_mvar" in scan.attrs["notes"][0] and "bus.3.p_mw" in scan
+    found = mlse.estimator("wls", grid=net).estimate(scan)
+    assert list(found.status) == ["ok"]
+    magnitudes = found.values.filter(regex="vm_pu$").iloc[0]
+    np.testing.assert_allclose(magnitudes, net.res_bus.vm_pu, atol=1e-7, rtol=0)
+
+
 def test_repeated_measurements_and_those_of_elements(net):
     for kind, of, label, value, std in [
         ("v", "bus", 9, 1.0, 0.03), ("v", "bus", 9, 1.05, 0.04), ("p", "load", 0, 5, 0.3),

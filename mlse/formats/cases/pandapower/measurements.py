@@ -73,14 +73,28 @@ def measured_scan(network: Mapping[str, Any], source: str) -> Recording:
         f"{kind} {label}" for kind, label in table.frame[~used][["element_type", "element"]].values
     ]
     left += _add_sums(network, source, of_elements, readings)
+    unclear = [name for name in _unclear_injections(network, source) if readings.pop(name, None)]
     scan = {TIME: 0.0}
     for channel, repeats in readings.items():
         scan[channel], scan[f"{channel}.std"] = _mean(repeats)
-    note = (
+    notes = (
         f"The measurements of {listing(dict.fromkeys(left))} are not used. Those of loads and "
-        "generators count where all at a bus have one."
-    )
-    return Recording(pd.DataFrame([scan]), kind="pandapower scan", notes=(note,) * bool(left))
+        "generators count where all at a bus have one.",
+    ) * bool(left)
+    notes += (
+        f"{listing(unclear)} are not used, since they may or may not count the xward or DC line at "
+        "their bus. Add them to the table if they are the whole injection.",
+    ) * bool(unclear)
+    return Recording(pd.DataFrame([scan]), kind="pandapower scan", notes=notes)
+
+
+def _unclear_injections(network: Mapping[str, Any], source: str) -> list[str]:
+    """The channels in which pandapower's results count other elements than an injection does."""
+    buses: set[float] = set()
+    for kind, column in (("xward", "bus"), ("dcline", "from_bus"), ("dcline", "to_bus")):
+        table = Elements(network, kind, source)
+        buses.update(table.optional(column)[table.in_service])
+    return [f"bus.{bus:.0f}.{name}" for bus in sorted(buses) for name in ("p_mw", "q_mvar")]
 
 
 def _sides(own: Elements, branches: Elements, buses: Elements) -> tuple[list[str], list[int]]:
