@@ -22,7 +22,7 @@ _START_BYTES = 1 << 17
 _PACKETS = dict.fromkeys(
     map(bytes.fromhex, ("d4c3b2a1", "a1b2c3d4", "4d3cb2a1", "a1b23c4d")), "pcap"
 ) | {bytes.fromhex("0a0d0d0a"): "pcapng"}
-_PANDAPOWER = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{[^{]*"pandapowerNet"')
+_PANDAPOWER = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{.*?"_class":\s*"(pandapowerNet|DataFrame)"', re.S)
 _UNPACK = (
     "Take out the PMU's bytes, over TCP or UDP, and read capture.bin: "
     'tshark -r FILE -Y "ip.src == PMU_ADDRESS" -T fields -e tcp.payload -e udp.payload | '

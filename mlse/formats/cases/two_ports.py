@@ -58,6 +58,11 @@ class Whole(NamedTuple):
     admittance: Complexes
     shift_deg: Floats
 
+    def controls(self, half_open: Integers, **others: Any) -> Controls:
+        """The controls of a grid in which the branches ``half_open`` are open at one end."""
+        closed = self.ends[half_open], self.admittance[half_open], self.shift_deg[half_open]
+        return Controls(self.in_service, self.ratios, half_open, *closed, **others)
+
 
 def switched_branches(
     ids: list[str],

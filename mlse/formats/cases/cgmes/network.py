@@ -291,15 +291,8 @@ class Network:
             for end in np.flatnonzero(opened[:, at]).tolist():
                 name = f"{branch.id}-{('from', 'to')[end]}"
                 switches.append((name, branch.terminals[end].key, at, end, False))
-        whole = branches.whole
-        half_open = np.flatnonzero(branches.in_service & opened.any(axis=0))
-        controls = Controls(
-            whole.in_service,
-            whole.ratios,
-            half_open,
-            whole.ends[half_open],
-            whole.admittance[half_open],
-            whole.shift_deg[half_open],
+        controls = branches.whole.controls(
+            np.flatnonzero(branches.in_service & opened.any(axis=0)),
             switch_ids=tuple(readable_ids([each[:2] for each in switches])),
             switch_branches=np.array([each[2] for each in switches], np.int64),
             switch_ends=np.array([each[3] for each in switches], np.int64),

@@ -128,4 +128,4 @@ def _tabled(points: list[Object], steps: Floats) -> tuple[Complexes, list[float]
         return np.interp(steps, known, [point.number(name, default) for point in points])
 
     ratios = column("ratio", 1.0) * np.exp(1j * np.radians(column("angle", 0.0)))
-    return ratios, [1 + column(name, 0.0)[0] / 100 for name in "rxgb"]
+    return np.asarray(ratios, np.complex128), [1 + column(name, 0.0)[0] / 100 for name in "rxgb"]

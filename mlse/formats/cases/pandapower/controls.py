@@ -50,13 +50,8 @@ def controls_of(
     even = ~shunts.flags("step_dependency_table", False)
     shunts, step = shunts.rows(even), step[even]
     steps = shunts.numbers("step", 1.0) * shunts.in_service
-    controls = Controls(
-        whole.in_service,
-        whole.ratios,
+    controls = whole.controls(
         half_open,
-        whole.ends[half_open],
-        whole.admittance[half_open],
-        whole.shift_deg[half_open],
         switch_ids=tuple(str(label) for label in table.index[known]),
         switch_branches=own,
         switch_ends=np.where(as_a_whole, BOTH_ENDS, at_far_end),

@@ -4,6 +4,7 @@ Its internal bus stands for no real one and has no meter, so an estimate must no
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,12 +37,15 @@ def with_ward_sources(grid: Grid, xwards: Elements, system: System) -> Grid:
         "admittance": two_ports(impedance, zeros, zeros, ones),
         "is_link": zeros > 0,
     }
+    longer: dict[str, Any] = {
+        name: np.concatenate([getattr(grid, name), more]) for name, more in added.items()
+    }
     whole = replace(
         grid,
         bus_ids=(*grid.bus_ids, *table.ids),
         branch_ids=(*grid.branch_ids, *table.ids),
         controls=None,
-        **{name: np.concatenate([getattr(grid, name), more]) for name, more in added.items()},
+        **longer,
     )
     try:
         voltages = np.nan_to_num(solve_power_flow(with_jumpers_as_links(whole)).voltages)

@@ -60,12 +60,12 @@ def pandapower_grid(network: Mapping[str, Any], name: str, source: str) -> Grid:
     load += sum(injected(each, _power(each)) for each in (table("load"), table("storage")))
     load += sum(injected(each, _power(each, "ps_mw", "qs_mvar")) for each in wards)
     generation = injected(table("sgen"), _power(table("sgen")))
-    generation += injected(table("gen"), table("gen").numbers("p_mw") + 0j)
+    generation += injected(table("gen"), table("gen").numbers("p_mw").astype(complex))
 
     kinds = np.full(len(buses), BusKind.LOAD, dtype=np.int64)
     vm_pu, va_deg = np.ones(len(buses)), np.zeros(len(buses))
     for end, power in _converted_mw(dc_lines).items():
-        generation += injected(dc_lines, power + 0j, f"{end}_bus")
+        generation += injected(dc_lines, power.astype(complex), f"{end}_bus")
         at, on = dc_lines.positions(f"{end}_bus", buses), dc_lines.in_service
         kinds[at[on]], vm_pu[at[on]] = BusKind.GENERATOR, dc_lines.positive(f"vm_{end}_pu")[on]
     for sources in (table("gen"), table("ext_grid")):

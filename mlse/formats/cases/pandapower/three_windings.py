@@ -91,7 +91,7 @@ def star_shunts(table: Elements, system: System) -> Complexes:
     iron = table.numbers("pfe_kw") / 1e3
     whole = table.numbers("i0_percent") / 100 * table.positive("sn_hv_mva")
     ratio = system.base_kv[table.positions("hv_bus", system.buses)] / table.positive("vn_hv_kv")
-    admittance: Complexes = (iron - 1j * other_leg(whole, iron)) * ratio**2
+    admittance = np.asarray((iron - 1j * other_leg(whole, iron)) * ratio**2, np.complex128)
     return admittance * _loses(system, "star")
 
 
