@@ -97,6 +97,9 @@ def test_a_boundary_set_is_named_and_anothers_is_not_taken(tmp_path):
     assert "boundary set is not in it" in read_case_file(PUBLIC / "MiniGrid.zip").notes[0]
 
 
+@pytest.mark.skipif(
+    pp.__version__.startswith("3.1."), reason="its converter has other tap changers"
+)
 def test_pandapowers_converter_has_the_same_power_flow_as_either_version(file):
     cim = station("3.0")
     cim.changer("RatioTapChanger", "T3-end2", 5, stepVoltageIncrement=1.5)
@@ -165,8 +168,8 @@ def test_what_is_open_or_idle(file):
 
 @pytest.mark.parametrize(("angle", "shift"), [(-3, 0), (-153, 150)])
 def test_the_stored_angles_say_whether_vector_groups_count(file, angle, shift):
-    cim = station()
-    cim.set("EQ", "T2-end2", phaseAngleClock=5)
+    cim = station("3.0")
+    cim.add("SC", "PowerTransformerEnd", "T2-end2", phaseAngleClock=5)
     cim.add("SV", "SvVoltage", "v1", TopologicalNode="tnSouth", v=110, angle=0)
     cim.add("SV", "SvVoltage", "v2", TopologicalNode="tnTown", v=20, angle=angle)
     grid, _, notes = read_case_file(cim.write(file))
@@ -193,6 +196,25 @@ def test_the_layout_finds_an_open_coupler_with_a_load_on_each_bar(file, tmp_path
     assert (list(found.status), list(found.reason)) == (["ok"], [""])
     for node in ("South", "bar2"):
         assert found.values[f"node.{node}.vm_pu"].iloc[0] == pytest.approx(abs(truth[node]))
+
+
+@pytest.mark.parametrize("gap", [0, 0.05])
+def test_topology_judges_a_coupler_that_the_model_has_open(file, gap):
+    cim = station()
+    for name in ("coupler", "CB1"):
+        cim.set("EQ", name, name="Q")
+    closed = read_layout(cim.write(file))
+    cim.set("SSH", "coupler", open="true")
+    layout = read_layout(cim.write(file), for_grid=False)
+    assert layout.breakers == closed.breakers == ("CB2", "Q-CB1", "Q-coupler")
+    assert "Q-coupler" in read_grid(file).branch_ids
+    assert [own.bus for own in read_layout(file).substations] == ["bar2", "South"]
+    readings = phasors(layout, lambda _, node: np.exp(gap * (1j - 0.5) * ("2" in node)))
+    table = pd.DataFrame([{"time": 0.0, **readings}])
+    found = (
+        mlse.estimator("topology", layout=file, check_units=False).estimate(table).values.iloc[0]
+    )
+    assert found["breaker.Q-coupler.closed"] == (not gap)
 
 
 def test_ids_are_readable_and_do_not_depend_on_the_order():
@@ -256,7 +278,7 @@ def test_a_missing_profile_is_named(file, profile, message):
         ("EQ", "</rdf:RDF>", "", r"EQ.xml, line \d+: the XML is cut off"),
         ("EQ", "cim16", "cim14", "is CIM 14"),
         ("EQ", "ACLineSegment", "Gadget", "Gadget 'L1'.*not modelled"),
-        ("SSH", "#_", "#_other", "SSH profile is not that of its EQ"),
+        ("SSH", "#_", "#_other", "no SSH profile is that of this EQ"),
     ],
 )
 def test_a_faulty_profile_is_named(file, name, old, new, message):
@@ -266,11 +288,72 @@ def test_a_faulty_profile_is_named(file, name, old, new, message):
         read_grid(zipped(file, files))
 
 
-def test_two_points_in_time_are_refused(file):
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("SSH", ">20<", ">21<", "another p than a second file.*one point in time"),
+        ("EQ", ">12<", ">13<", "describe the same equipment"),
+        ("EQ", '("#?_)', r"\1other", r"second\.xml: no SSH profile is that of this EQ"),
+    ],
+)
+def test_the_files_of_two_models_are_not_mixed(file, name, old, new, message):
     files = station().files()
-    files["later.xml"] = files["SSH.xml"].replace(">20<", ">21<")
-    with pytest.raises(GridError, match="one point in time"):
+    files["second.xml"] = re.sub(old, new, files[f"{name}.xml"])
+    with pytest.raises(GridError, match=message):
         read_grid(zipped(file, files))
+
+
+def test_a_stored_solution_that_the_grid_does_not_have_is_noted(file):
+    cim = station()
+    grid = read_grid(cim.write(file))
+    for bus, kv in (("North", 110), ("South", 110), ("Town", 20), ("Mill", 10)):
+        voltage = voltages(grid)[bus]
+        solved = {"v": round(abs(voltage) * kv, 2), "angle": round(np.angle(voltage, deg=True), 2)}
+        cim.add("SV", "SvVoltage", f"v{bus}", TopologicalNode=f"tn{bus}", **solved)
+    assert read_case_file(cim.write(file)).notes == ()
+    cim.set("EQ", "T3-end3", ratedU=10.4)
+    assert re.search(r"does not balance at .*Mill \(", read_case_file(cim.write(file)).notes[0])
+
+
+def test_profiles_as_exporters_divide_them(file, tmp_path):
+    cim = station()
+    grid, files = read_grid(cim.write(file)), cim.files()
+    # All in one file.
+    head, _, _ = files["EQ.xml"].partition("<md:Model.profile>")
+    titles = re.findall("<md:Model.profile>.*", "".join(cim.files("EQ_BD").values()))
+    bodies = [
+        text.partition("</md:FullModel>")[2][: -len("</rdf:RDF>\n")] for text in files.values()
+    ]
+    whole = "".join([head, *titles, "</md:FullModel>", *bodies, "</rdf:RDF>"])
+    (tmp_path / "model.XML").write_text(whole)
+    assert_same(read_grid(tmp_path / "model.XML"), grid)
+    (tmp_path / "model.XML").unlink()
+    # A boundary set that calls itself equipment.
+    zipped(tmp_path / "b.zip", {"b.xml": files["EQ_BD.xml"].replace("tBoundary", "tCore")})
+    assert_same(read_grid(cim.write(file, "EQ_BD")), grid)
+    # An early draft: another title, the terminals' states in TP, and the powers in SV.
+    for mrid, (kind, values) in cim.profiles.pop("SSH").items():
+        if kind == "Terminal":
+            cim.add("TP", kind, mrid, **values)
+        elif kind == "EnergyConsumer":
+            cim.add("SV", "SvPowerFlow", f"s{mrid}", Terminal=f"{mrid}.1", **values)
+    cim.add("SV", "SvShuntCompensatorSections", "s", ShuntCompensator="bank", sections=2)
+    early = {name: text.replace("EquipmentCore", "Equipment") for name, text in cim.files().items()}
+    found, _, notes = read_case_file(zipped(file, early))
+    assert "no SSH profile" in notes[0]
+    np.testing.assert_array_equal([found.load, found.shunt], [grid.load, grid.shunt])
+
+
+def test_a_table_that_lacks_the_step_gives_way_to_the_increment(file):
+    cim = station()
+    cim.changer("RatioTapChanger", "T2-end2", 5, stepVoltageIncrement=1.5)
+    grid = read_grid(cim.write(file))
+    cim.set("EQ", "RatioTapChanger-T2-end2", RatioTapChangerTable="t")
+    cim.add("EQ", "RatioTapChangerTablePoint", "p", RatioTapChangerTable="t", step=2, ratio=0.9)
+    assert_same(read_grid(cim.write(file)), grid)
+    cim.changer("PhaseTapChangerTabular", "T2-end1", 2, PhaseTapChangerTable="none")
+    with pytest.raises(GridError, match="no point at step 2"):
+        read_grid(cim.write(file))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -287,6 +370,11 @@ def test_entities_are_never_resolved(file, tmp_path, encoding):
 def test_archives_that_are_something_else_or_swell(file, tmp_path, monkeypatch):
     with pytest.raises(GridError, match=r"is a zip archive, but holds no CGMES.*'case9\.m'"):
         read_grid(zipped(file, {"case9.m": "mpc"}))
+    with pytest.raises(GridError, match=r"holds no CGMES.*'a\.RAW'.*unpack it"):
+        describe(zipped(file, {"a.RAW": "0, 100, 33"}))
+    (tmp_path / "other.xml").write_text('<?xml version="1.0"?><network/>')
+    with pytest.raises(GridError, match="nor XML in CIM's namespace"):
+        read_grid(tmp_path / "other.xml")
     assert dict(describe(zipped(file, {"a.csv": "time,bus.1.vm_pu\n0,1\n"})))["kind"] != "grid"
     with zipfile.ZipFile(file, "w", zipfile.ZIP_BZIP2) as archive:
         archive.writestr("EQ.xml", "<a/>")

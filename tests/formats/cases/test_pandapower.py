@@ -260,6 +260,8 @@ def test_dependency_tables(three, side, tmp_path):
 
 @pytest.mark.parametrize("sent_mw", [3, -3])
 def test_wards_motors_and_dc_lines(net, sent_mw):
+    if sent_mw < 0 and pp.__version__.startswith("3.1."):
+        pytest.skip("its runpp takes a reversed DC line's losses otherwise")
     pp.create_ward(net, 8, 1, 0.4, 0.3, -0.2)
     pp.create_xward(net, 31, 0.5, 0.2, 0.1, 0.3, 1, 9, 1.01)
     pp.create_motor(net, 70, 0.8, 0.85, efficiency_percent=93, loading_percent=70, scaling=0.9)
@@ -298,6 +300,21 @@ def test_measurements_give_runpps_voltages_and_pandapowers_estimate(three, tmp_p
     np.testing.assert_allclose(voltages(), net.res_bus_est.vm_pu, atol=1e-8, rtol=0)
 
 
+def test_a_bus_power_beside_an_xward_or_a_dc_line_is_left_out():
+    net = pandapower.networks.case9()
+    pp.create_xward(net, 6, 5, 2, 10, -20, 1, 50, 1.02)
+    pp.create_dcline(net, 4, 8, 20, 1, 0.1, 1, 1)
+    pp.create_ward(net, 3, 5, 2, 10, -20)
+    pp.runpp(net, numba=False)
+    add_virtual_meas_from_loadflow(net, with_random_error=False)
+    scan = mlse.read_table(net)
+    assert "bus.6.q_mvar" in scan.attrs["notes"][0] and "bus.3.p_mw" in scan
+    found = mlse.estimator("wls", grid=net).estimate(scan)
+    assert list(found.status) == ["ok"]
+    magnitudes = found.values.filter(regex="vm_pu$").iloc[0]
+    np.testing.assert_allclose(magnitudes, net.res_bus.vm_pu, atol=1e-7, rtol=0)
+
+
 def test_repeated_measurements_and_those_of_elements(net):
     for kind, of, label, value, std in [
         ("v", "bus", 9, 1.0, 0.03), ("v", "bus", 9, 1.05, 0.04), ("p", "load", 0, 5, 0.3),
@@ -327,7 +344,7 @@ def test_faulty_measurements_are_named(net):
     [
         ("svc", lambda net: pp.create_svc(net, 8, 1, -10, 1, 145)),
         ("ssc", lambda net: pp.create_ssc(net, 8, 0, 5)),
-        ("asymmetric_load", lambda net: pp.create_asymmetric_load(net, 8, 1)),
+        ("tcsc", lambda net: pp.create_tcsc(net, 8, 9, 1, -10, 1, 145)),
     ],
 )
 def test_other_elements_are_refused_by_name_unless_out_of_service(net, tmp_path, kind, create):
