@@ -8,10 +8,12 @@ true dq currents are smooth latent states, and all the readings are noisy output
     swing       2H dω/dt = Pm − Te − D (ω − 1),  Te = ψ''q Id + ψ''d Iq,  dδ/dt = ω0 (ω − 1)
     exciter     vf = clip[(K + s Kt Tb) / (1 + s Tb) (Vref − V + Vs)] / (1 + s Te)
     stabiliser  Vs = clip[(Ks + s K1 + s² K2) / (1 + s T2)² · s Tw / (1 + s Tw) ω]
-    governor    Pm = Pref − G (1 + s F T3) / [(1 + s T1) (1 + s T4) (1 + s T3)] (ω − 1)
+    governor    Pm = Pref − G (1 + s F T3) / [(1 + s T1) (1 + s T4) (1 + s T3)] (ω − 1) − κ Pref (ω − 1)
 
 Where vf is measured it is a random walk instead. Vref and Pref are random walks too, which take up
-what the generic controls miss. Angles are in radians, and all else is per unit of the machine.
+what the generic controls miss. Pm is a torque: κ is 1 for a turbine that holds its power, as in
+PSS/E, and 0 for one that holds its torque. Unlike D, its damping grows with the load. Angles are in
+radians, and all else is per unit of the machine.
 
 The filter is the first-order EKF (Särkkä, 2013), with F and G by forward differences, and it takes
 a frame's readings one at a time:
@@ -94,6 +96,8 @@ class Controls(NamedTuple):
     chest: Lag
     reheat: Lag
     fast_share: float
+    torque_slope: float
+    """κ"""
 
 
 class Instruments(NamedTuple):
@@ -227,6 +231,7 @@ def at_rest(m: Machine, c: Controls, meters: Instruments, readings: Floats, slip
     x[_WASHOUT] = slip
     x[_VALVE] = x[_CHEST] = x[_REHEAT] = -c.droop_gain * slip
     x[_PREF] = psi_q * i_d + psi_d * i_q + (m.damping + c.droop_gain) * slip
+    x[_PREF] /= 1.0 - c.torque_slope * slip
     return x
 
 
@@ -331,12 +336,13 @@ def _transition(
         torque_step = mean_q * step_d + mean_d * step_q + rise_q * i_d + rise_d * i_q
         slip, valve, chest, reheat = x[_SLIP, i], x[_VALVE, i], x[_CHEST, i], x[_REHEAT, i]
         pm = x[_PREF, i] + reheat + c.fast_share * (chest - reheat)
-        slip_step = (pm - torque - m.damping * slip) / m.inertia_frames
+        damping = m.damping + c.torque_slope * x[_PREF, i]
+        slip_step = (pm - torque - damping * slip) / m.inertia_frames
         valve_new = _lag(c.valve, valve, -c.droop_gain * slip, -c.droop_gain * (slip + slip_step))
         chest_new = _lag(c.chest, chest, valve, valve_new)
         reheat_new = _lag(c.reheat, reheat, chest, chest_new)
         pm_step = x[_PREF, i] + reheat_new + c.fast_share * (chest_new - reheat_new) - pm
-        slip_step += 0.5 * (pm_step - m.damping * slip_step) / m.inertia_frames
+        slip_step += 0.5 * (pm_step - damping * slip_step) / m.inertia_frames
         mean_slip = slip + 0.5 * slip_step + (torque_step - pm_step) / (12.0 * m.inertia_frames)
         after[_DELTA, i] = x[_DELTA, i] + m.radians_per_slip * mean_slip
         after[_SLIP, i] = slip + slip_step

@@ -30,6 +30,8 @@ _SCALE = (_NU - 2.0) / _NU
 # The step of the finite differences, and the longest of the search, in the prior's deviations.
 _DELTA, _LONGEST_STEP = 1e-4, 1.5
 _MODEL_STEPS = 4
+# In log-likelihood per frame: how much a step with held gains may lose once they are renewed.
+_MOST_LOSS = 0.1
 # The frames in a segment of Welch's spectrum.
 _SEGMENT = 64
 
@@ -154,7 +156,7 @@ def _step(
             if (further := evaluate(problem, trial.u + step, held)).cost < trial.cost:
                 trial = further
             fresh = trial if noise else evaluate(problem, trial.u)
-            if np.isfinite(fresh.cost):
+            if fresh.cost < start.cost + _MOST_LOSS * len(problem.scored):
                 return fresh, at.cost - trial.cost, damping / 4
         damping = max(6 * damping, 0.01)
     return start, 0.0, 1.0

@@ -32,9 +32,12 @@ _EXCITER = {
 }
 _GOVERNOR = {
     **{"droop_gain": (15.0, 1.2), "valve_s": (0.5, 0.8), "chest_s": (0.1, 1.2)},
-    **{"reheat_s": (6.0, 0.8), "fast_share": (0.3, 0.5)},
+    **{"reheat_s": (6.0, 0.8), "fast_share": (0.3, 0.5), "torque_slope": (0.5, 0.5)},
 }
-_SIGNED = {"stabiliser_gain", "stabiliser_lead", "stabiliser_second_lead", "fast_share", *ABSOLUTE}
+_SIGNED = {
+    *("stabiliser_gain", "stabiliser_lead", "stabiliser_second_lead"),
+    *("fast_share", "torque_slope", *ABSOLUTE),
+}
 # Standard deviations per root second, of which the active ones are per unit of activity's root.
 _PROCESS_NOISE = {
     **{"bend_quiet": (0.03, 3.0), "bend_active": (5.0, 2.0), "level": (0.3, 1.5)},
@@ -303,6 +306,7 @@ def _controls(values: dict[str, float], event: Stretch) -> ekf.Controls:
         valve=lag(values["valve_s"]),
         reheat=lag(values["reheat_s"]),
         fast_share=values["fast_share"],
+        torque_slope=values["torque_slope"] if event.has(VA) else 0.0,
     )
 
 
