@@ -36,7 +36,6 @@ class Network:
     grid_source: GridSource = None
     layout_source: LayoutSource = None
     dataset: Dataset | None = None
-    layout_for_grid: bool = False
 
     @property
     def grid(self) -> "Grid":
@@ -65,7 +64,7 @@ class Network:
         from mlse.formats.stored_grid import dataset_layout
 
         if self.layout_source is not None:
-            return read_layout(self.layout_source, self.layout_for_grid)
+            return read_layout(self.layout_source)
         if self.dataset is not None and (own := dataset_layout(self.dataset)) is not None:
             return own
         has_folder = self.dataset is not None and not self.dataset.in_memory

@@ -166,7 +166,7 @@ def configured(
             f"{name} needs settings. Give a TOML file of them, or a dataset.toml, with --config "
             "(in Python, as settings)."
         )
-    network = Network(name, grid, layout, dataset, layout_for_grid=method.needs.grid)
+    network = Network(name, grid, layout, dataset)
     if method.needs is Needs.GRID_AND_ANY_LAYOUT and layout is not None:
         from mlse.estimators.topology.layout_estimator import LayoutSettings, on_layout
         from mlse.grid.feeders.feeder import require_balanced

@@ -36,11 +36,8 @@ class _File(Settings):
     substation: dict[str, _Substation]
 
 
-def read_layout(source: StationLayout | str | Path, for_grid: bool = True) -> StationLayout:
-    """The layout in a TOML file or a CGMES model. A ``StationLayout`` is returned as it is.
-
-    With ``for_grid``, a CGMES model's substations are the buses of its grid.
-    """
+def read_layout(source: StationLayout | str | Path) -> StationLayout:
+    """The layout in a TOML file or a CGMES model. A ``StationLayout`` is returned as it is."""
     if isinstance(source, StationLayout):
         return source
     if not isinstance(source, str | Path):
@@ -48,7 +45,7 @@ def read_layout(source: StationLayout | str | Path, for_grid: bool = True) -> St
     if is_cgmes(Path(source)) or Path(source).suffix.lower() == ".zip":
         from mlse.formats.cases.cgmes.model import read_cgmes
 
-        return read_cgmes(Path(source)).layout(for_grid)
+        return read_cgmes(Path(source)).layout()
     values = read_toml(Path(source))
     check_version(values.get("format_version", 1), FORMAT_VERSION, source, "format", GridError)
     tables = resolve(_File, values, str(source)).substation

@@ -125,6 +125,8 @@ def _controls_in(record: ModelRecord, buses: int, branches: int) -> Controls:
         len(record.arrays[prefix + "half_open"]),
         record.arrays[prefix + "tap_ratios"].shape,
     )
+    channels = tuple(map(str, plain[f"{_CONTROLS}.curve_channels"]))
+    curves = len(channels), record.arrays[prefix + "curve_values"].shape[-1]
     # Each array's shape and type and, if it holds positions, how many there are to choose from.
     kinds: dict[str, tuple[tuple[int, ...], type, int]] = {
         "in_service": ((branches,), np.bool_, 0),
@@ -141,6 +143,10 @@ def _controls_in(record: ModelRecord, buses: int, branches: int) -> Controls:
         "tap_positions": (taps[:1], np.float64, 0),
         "tap_ranges": ((taps[0], 2), np.float64, 0),
         "tap_ratios": ((taps[0], taps[1]), np.complex128, 0),
+        "curve_branches": (curves[:1], np.int64, branches),
+        "curve_values": (curves, np.float64, 0),
+        "curve_factors": (curves, np.complex128, 0),
+        "cut_off": ((len(record.arrays[prefix + "cut_off"]),), np.int64, buses),
         "shunt_buses": ((len(shunts),), np.int64, buses),
         "shunt_steps": ((len(shunts),), np.float64, 0),
         "shunt_most": ((len(shunts),), np.float64, 0),
@@ -153,7 +159,7 @@ def _controls_in(record: ModelRecord, buses: int, branches: int) -> Controls:
             raise ValueError(f"{prefix}{name} points at nothing")
     if (np.diff(arrays["tap_ranges"]) >= taps[1]).any():
         raise ValueError("a tap has more positions than ratios")
-    return Controls(switch_ids=switches, shunt_ids=shunts, **arrays)
+    return Controls(switch_ids=switches, shunt_ids=shunts, curve_channels=channels, **arrays)
 
 
 def _channels(grid: Grid, noise: Mapping[str, float]) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -45,6 +45,16 @@ class Controls:
     tap_ratios: Complexes = field(default_factory=_none(np.complex128, 0))
     """(taps, positions from the lowest): the winding's voltage, over that in the case."""
 
+    curve_channels: tuple[str, ...] = ()
+    curve_branches: Integers = field(default_factory=_none(np.int64))
+    curve_values: Floats = field(default_factory=_none(np.float64, 0))
+    curve_factors: Complexes = field(default_factory=_none(np.complex128, 0))
+    """(curves, points): at rising values of a tap's, ratio's or shift's channel, a branch's series
+    impedance over that in the case."""
+
+    cut_off: Integers = field(default_factory=_none(np.int64))
+    """The buses that are out of service only until a switch joins them to the others."""
+
     shunt_ids: tuple[str, ...] = ()
     shunt_buses: Integers = field(default_factory=_none(np.int64))
     shunt_steps: Floats = field(default_factory=_none(np.float64))

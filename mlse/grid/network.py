@@ -173,9 +173,10 @@ def components(ends: Integers, vertices: int) -> Integers:
 def _voltage_limits(low: Floats, high: Floats, buses: int) -> tuple[Floats, Floats]:
     """The limits by bus, with the defaults where they cross or a case means "no limit".
 
-    Cases write 0, 2 or infinity for that. Estimates need no limits, so nothing is refused.
+    Cases write 0, 2 or infinity for that. Estimates need no limits, so nothing is refused. From
+    −∞ to ∞ stays: it is for a transformer's star point, which is no real bus.
     """
-    floor, ceiling = _DEFAULT_LIMITS_PU
-    low = np.where((low > 0) & (low < 2), low, np.full(buses, floor))
-    high = np.where((high > 0) & (high < 2), high, np.full(buses, ceiling))
+    (floor, ceiling), is_free = _DEFAULT_LIMITS_PU, np.isneginf(low) & np.isposinf(high)
+    low = np.where(is_free | (low > 0) & (low < 2), low, np.full(buses, floor))
+    high = np.where(is_free | (high > 0) & (high < 2), high, np.full(buses, ceiling))
     return np.where(low > high, floor, low), np.where(low > high, ceiling, high)

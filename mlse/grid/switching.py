@@ -2,6 +2,7 @@
 
 A state is the channels that differ from the case, such as ``{"branch.trafo-0.tap": -1}``. A tap is
 an ideal transformer t at one end, so with T = diag(1 / t_from, 1 / t_to) a two-port becomes T* Y T.
+Where the case has a table for it, the series impedance changes first.
 A branch that is open at its far end still draws Y_nn − Y_nf Y_fn / Y_ff at its near one.
 """
 
@@ -15,10 +16,10 @@ import numpy as np
 from mlse.core.arrays import Booleans, Complexes, Floats, Integers
 from mlse.core.channels import parse_column
 from mlse.core.errors import TableError, listing
-from mlse.grid.controls import BOTH_ENDS
+from mlse.grid.controls import BOTH_ENDS, Controls
 from mlse.grid.controls import Changes as Changes
 from mlse.grid.feeders.feeder import Feeder, feeder_in_state
-from mlse.grid.network import Grid
+from mlse.grid.network import BusKind, Grid, components
 
 _RATIOS, _SHIFTS_DEG = (0.5, 2.0), (-360.0, 360.0)
 
@@ -144,12 +145,11 @@ def _changed(grid: Grid, changes: Changes) -> Grid:
     opened, before = _opened(grid, switches), _opened(grid, controls.switch_closed)
     in_service &= ~opened.all(axis=1)
     changed = (ratios != 1).any(axis=1) | (opened != before).any(axis=1)
-    changed |= in_service != grid.in_service
+    series = _with_impedances(controls, whole, dict(changes))
+    changed |= (in_service != grid.in_service) | (series != whole.admittance).any(axis=(1, 2))
     ends, admittance, shift_deg = grid.ends.copy(), grid.admittance.copy(), grid.shift_deg.copy()
     ends[changed], ratios = whole.ends[changed], ratios[changed]
-    admittance[changed] = whole.admittance[changed] / (
-        ratios.conj()[:, :, None] * ratios[:, None, :]
-    )
+    admittance[changed] = series[changed] / (ratios.conj()[:, :, None] * ratios[:, None, :])
     shift_deg[changed] = whole.shift_deg[changed] + np.angle(ratios[:, 0] / ratios[:, 1], deg=True)
     is_link = np.where(changed, in_service & (admittance[:, 0, 1] == 0), grid.is_link)
     for branch, far in np.argwhere(opened & (changed & in_service)[:, None]).tolist():
@@ -158,9 +158,12 @@ def _changed(grid: Grid, changes: Changes) -> Grid:
         ends[branch, far], shift_deg[branch], is_link[branch] = ends[branch, near], 0, False
         own[:] = 0
         own[near, near] = drawn
-    # With the same links it has the same unknowns, and so the case's order of elimination serves.
+    kind = _with_buses_joined(grid, ends[in_service])
+    # With the same links and buses it has the same unknowns, and so the case's elimination order.
+    is_alike = np.array_equal(is_link, grid.is_link) and np.array_equal(kind, grid.kind)
     return replace(
         grid,
+        kind=kind,
         shunt=shunt,
         from_bus=ends[:, 0],
         to_bus=ends[:, 1],
@@ -169,8 +172,33 @@ def _changed(grid: Grid, changes: Changes) -> Grid:
         is_link=is_link,
         shift_deg=shift_deg,
         controls=None,
-        origin=grid if np.array_equal(is_link, grid.is_link) else None,
+        origin=grid if is_alike else None,
     )
+
+
+def _with_impedances(controls: Controls, whole: Branches, state: Mapping[str, float]) -> Complexes:
+    """The two-ports at the case's ratios, with the series impedances of this ``state``."""
+    factors = np.ones(len(whole.ends), np.complex128)
+    for at, channel in enumerate(controls.curve_channels):
+        if channel in state:
+            curve = controls.curve_values[at], controls.curve_factors[at]
+            factors[controls.curve_branches[at]] += np.interp(state[channel], *curve) - 1
+    admittance, rows = whole.admittance.copy(), np.flatnonzero(factors != 1)
+    ratio = controls.ratios[rows] * np.exp(1j * np.radians(whole.shift_deg[rows]))
+    added = -admittance[rows, 1, 0] * ratio * (1 / factors[rows] - 1)
+    sides = np.column_stack([1 / ratio, -np.ones(len(rows))])
+    admittance[rows] += added[:, None, None] * sides.conj()[:, :, None] * sides[:, None, :]
+    return admittance
+
+
+def _with_buses_joined(grid: Grid, ends: Integers) -> Integers:
+    """The buses' kinds, where branches with these ``ends`` may reach some that were cut off."""
+    if not len(cut_off := grid.operable.cut_off):
+        return grid.kind
+    usable = (grid.bus_in_service[ends] | np.isin(ends, cut_off)).all(axis=1)
+    islands, kind = components(ends[usable], len(grid.bus_ids)), grid.kind.copy()
+    kind[cut_off[np.isin(islands[cut_off], islands[grid.bus_in_service])]] = BusKind.LOAD
+    return kind
 
 
 def _opened(grid: Grid, switches: Booleans) -> Booleans:
@@ -180,5 +208,6 @@ def _opened(grid: Grid, switches: Booleans) -> Booleans:
         here = ~switches & np.isin(controls.switch_ends, (end, BOTH_ENDS))
         opened[controls.switch_branches[here], end] = True
     # A line to a bus that is out of service stays open there.
-    opened[controls.half_open] |= ~grid.bus_in_service[controls.whole_ends]
+    is_off = ~grid.bus_in_service[controls.whole_ends]
+    opened[controls.half_open] |= is_off & ~np.isin(controls.whole_ends, controls.cut_off)
     return opened

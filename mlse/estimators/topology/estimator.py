@@ -431,4 +431,4 @@ def _marked(names: tuple[str, ...], marks: Booleans) -> list[str]:
 
 
 def build(settings: TopologySettings, layout: StationLayout) -> Topology:
-    return Topology(settings, layout)
+    return Topology(settings, layout.switchyards)

@@ -1,7 +1,7 @@
 """Static state estimation on the estimated topology, frame by frame.
 
 1. The topology estimator groups each substation's nodes into buses.
-2. ``wiring.py`` splits the case's buses to match.
+2. ``wiring.py`` puts the case in its stated state, and splits and couples its buses to match.
 3. ``translation.py`` maps the measurements that are neither frozen nor from a faulty PMU to the
    split grid, which the static method solves.
 4. If that finds bad data, it solves again with the splits nearby taken as uncertain, and the better
@@ -11,6 +11,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,10 +39,18 @@ from mlse.estimators.topology.translation import (
     split_frame,
     zero_injection_buses,
 )
-from mlse.estimators.topology.wiring import Ties, Wiring, ties_of, wiring, with_uncertain_splits
+from mlse.estimators.topology.wiring import (
+    Ties,
+    Wiring,
+    in_present_state,
+    ties_of,
+    wiring,
+    with_uncertain_splits,
+)
 from mlse.estimators.voltages.estimator import ScanState, VoltageEstimator
 from mlse.estimators.voltages.meter_history import MeterHistory
 from mlse.estimators.voltages.network_model import NetworkModel
+from mlse.estimators.voltages.network_state.stated import Stated
 from mlse.estimators.voltages.reasons import MODEL_MISMATCH
 from mlse.estimators.voltages.scans import Meters, meters_in
 from mlse.estimators.voltages.settings import StaticSettings
@@ -71,6 +80,7 @@ class _State(NamedTuple):
     """The most channels whose units were checked together."""
     history: MeterHistory = MeterHistory(opening=None)
     """The stale screen on the grid's own channels, which the solver may see only in an average."""
+    stated: Stated = Stated()
 
 
 class _Row(NamedTuple):
@@ -80,7 +90,7 @@ class _Row(NamedTuple):
     dropped: list[str]
     reasons: list[str]
     suspect: Booleans
-    """By substation: whether its nodes may be joined otherwise than estimated."""
+    """By substation of the topology: whether its nodes may be joined otherwise than estimated."""
 
 
 class _Attempt(NamedTuple):
@@ -128,12 +138,14 @@ class OnLayout(ChunkedEstimator):
                 )
             own = self.topology.columns_in(table, first=not state.rows)
             time, own_cells = times(table), columns(table, own.names)
-            cells = columns(table, self._names(meters))
+            cells, states = columns(table, self._names(meters)), columns(table, meters.states)
             for rows in blocks(len(time), len(self._channels)):
                 when = time[rows]
                 memory, found = self.topology.advance(state.topology, when, own, own_cells[rows])
                 state = self._check_input(state, meters, cells)._replace(topology=memory)
-                state, estimate = self._advance(state, when, found, meters, cells[rows])
+                state, estimate = self._advance(
+                    state, when, found, meters, cells[rows], states[rows]
+                )
                 yield estimate
 
     def initial_state(self) -> _State:
@@ -145,18 +157,27 @@ class OnLayout(ChunkedEstimator):
         meters = self._columns(tuple(frame))[1]
         names = self._names(meters)
         time, cells = frame_cells(frame, names, len(names) // 3, state.rows + 1)
+        states = frame_cells(frame, meters.states, len(meters.states), state.rows + 1)[1]
         state = self._check_input(state, meters, cells)._replace(topology=memory)
-        return self._advance(state, time, found, meters, cells)
+        return self._advance(state, time, found, meters, cells, states)
 
     def _columns(self, names: tuple[str, ...]) -> tuple[tuple[str, ...], Meters]:
-        return columns_of(self.layout, names).names, meters_in(self.grid, names, self.settings.std)
+        return columns_of(self.topology.layout, names).names, meters_in(
+            self.grid, names, self.settings.std
+        )
 
     def _names(self, meters: Meters) -> tuple[str, ...]:
         channels = (*self._phasors, *meters.channels)
         return (*channels, *(name + suffix for suffix in (STD, STEADY) for name in channels))
 
     def _advance(
-        self, state: _State, time: NDArray[Any], found: Estimate, meters: Meters, cells: Floats
+        self,
+        state: _State,
+        time: NDArray[Any],
+        found: Estimate,
+        meters: Meters,
+        cells: Floats,
+        states: Floats,
     ) -> tuple[_State, Estimate]:
         read, stated, steady = np.split(cells, 3, axis=1)
         # Only the solver can tell whether rows that never moved carry noise.
@@ -180,17 +201,20 @@ class OnLayout(ChunkedEstimator):
         stated, steady = noise_and_steady(stated, steady, shares)
         verdicts = found.values
         labels = verdicts[[f"node.{node}.bus" for node in self.layout.nodes]].to_numpy()
-        closed = verdicts[[f"breaker.{name}.closed" for name in self.layout.breakers]].to_numpy()
+        breakers = (*self.layout.breakers, *self.layout.couplers)
+        closed = verdicts[[f"breaker.{name}.closed" for name in breakers]].to_numpy()
 
         values, std = np.full((2, len(time), len(self._channels)), np.nan)
         codes = np.array([[_CODES[label], Status.FAILED] for label in found.status])
-        stations = [f"substation.{each.name}" for each in self.layout.substations]
+        stations = [f"substation.{each.name}" for each in self.topology.layout.substations]
         words = found.to_table()[[f"{name}.status" for name in stations]].to_numpy()
         own, rejected, reason = np.vectorize(_CODES.get)(words), [], []
         for index, (by_topology, why) in enumerate(zip(found.rejected, found.reason, strict=True)):
             measurements = Measurements(
                 names, meters.rows, read[index], stated[index], steady[index]
             )
+            network = state.stated.after(self.grid, meters.states, states[index], state.rows + 1)
+            state = state._replace(stated=network)
             state, row = self._row(state, measurements, labels[index], closed[index])
             frozen = frozen_codes(meters.channels, stale[index]).split()
             values[index], std[index] = row.values
@@ -232,7 +256,8 @@ class OnLayout(ChunkedEstimator):
         alone = (labels[impossible, None] == labels).sum(axis=1) == 1
         labels = labels.copy()
         labels[np.flatnonzero(impossible)[alone]] = np.nan
-        wired = wiring(self._ties, labels, closed, read & ~dead & ~impossible, dead)
+        ties = in_present_state(self._ties, state.stated.changes, labels, closed)
+        wired = wiring(ties, labels, closed, read & ~dead & ~impossible, dead)
         before = state
         state, first = self._attempt(before, measurements, wired, dead | impossible)
         # A false split cuts off power that really flows, and sound measurements then look bad.
@@ -256,16 +281,16 @@ class OnLayout(ChunkedEstimator):
         if best.status == Status.FAILED:
             values[:] = np.nan
         station_buses = self._ties.station_buses
-        suspect = best.wired.uncertain[station_buses] & (station_buses >= 0)
+        yards = self.topology.layout.substations
+        uncertain = best.wired.uncertain[station_buses] & (station_buses >= 0)
+        doubted = set(compress(self.layout.yard_names, uncertain))
+        suspect = np.array([each.name in doubted for each in yards])
         reasons = [
             *(
                 f"{'unassigned' if place in homeless else 'rejected'}:{name}"
                 for place, name in zip(places, dropped, strict=True)
             ),
-            *(
-                f"uncertain-split:substation.{self.layout.substations[place].name}"
-                for place in np.flatnonzero(suspect)
-            ),
+            *(f"uncertain-split:substation.{each.name}" for each in compress(yards, suspect)),
             *best.reasons,
         ]
         if best.status != Status.FAILED:
@@ -338,7 +363,7 @@ class OnLayout(ChunkedEstimator):
 def _solver(owner: OnLayout, split: Grid, dead: bytes, zero: bytes) -> VoltageEstimator:
     """The static method on a split grid. The masks by bus are bytes, so that they hash."""
     if (off := np.frombuffer(dead, dtype=bool)).any():
-        split = replace(split, kind=np.where(off, BusKind.OUT_OF_SERVICE, split.kind))
+        split = replace(split, kind=np.where(off, BusKind.OUT_OF_SERVICE, split.kind), origin=None)
     ids = tuple(split.bus_ids[bus] for bus in np.flatnonzero(np.frombuffer(zero, dtype=bool)))
     changes = {"zero_injections": ids, "check_units": False, "follow_switching": False}
     return owner._build(owner.settings.model_copy(update=changes), split)
@@ -360,5 +385,5 @@ def on_layout(
         )
     if not settings.check_units:
         topology = topology.model_copy(update={"check_units": False})
-    method, topology_estimator = build(settings, grid).method, Topology(topology, layout)
-    return OnLayout(method, grid, layout, settings, topology_estimator, build, ties)
+    method, judge = build(settings, grid).method, Topology(topology, layout.switchyards)
+    return OnLayout(method, grid, layout, settings, judge, build, ties)

@@ -1,6 +1,7 @@
 """The bus-branch model that one frame's topology makes, and where each measurement belongs."""
 
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.grid.network import BusKind, Grid
 from mlse.grid.substations.layout import StationLayout
 from mlse.grid.substations.splitting import split_grid, tied_buses
+from mlse.grid.switching import Changes, changes_of, in_state
 
 
 class Ties(NamedTuple):
@@ -55,10 +57,20 @@ def ties_of(grid: Grid, layout: StationLayout) -> Ties:
     return Ties(grid, layout, tied_buses(grid, layout), stations, feeds, injects)
 
 
+def in_present_state(ties: Ties, stated: Changes, labels: Floats, closed: Floats) -> Ties:
+    """The ties to the case with the ``stated`` changes, and the couplers that are found closed."""
+    layout = ties.layout
+    own, (first, second) = closed[len(layout.breakers) :], labels[layout.coupler_ends.T]
+    joined = compress(layout.couplers, (own == 1) | (np.isnan(own) & (first == second)))
+    state = dict(stated) | {f"branch.{name}.closed": 1.0 for name in joined}
+    return ties._replace(grid=in_state(ties.grid, changes_of(ties.grid, state))) if state else ties
+
+
 def wiring(ties: Ties, labels: Floats, closed: Floats, live: Booleans, dead: Booleans) -> Wiring:
     """The split grid for each node's bus label and each breaker's state, NaN where undecided.
 
-    ``live`` and ``dead`` mark the nodes whose measured voltage says so.
+    ``closed`` has the couplers last. ``live`` and ``dead`` mark the nodes whose measured voltage
+    says so.
 
     A node that is not placed becomes a bus of its own. That holds wherever it really is, as long
     as nothing is assumed of the power that enters the parts of its substation.
@@ -86,10 +98,11 @@ def wiring(ties: Ties, labels: Floats, closed: Floats, live: Booleans, dead: Boo
     suspect[ends[off[ends] & energised[ends[:, ::-1]]]] = True
     off &= ~suspect
 
-    across = np.abs(np.diff(labels[ties.layout.ends])[:, 0]) > 0
+    breakers = np.r_[ties.layout.ends, ties.layout.coupler_ends]
+    across = np.abs(np.diff(labels[breakers])[:, 0]) > 0
     suspect |= holds(ties.feeds & ~placed & ~assumed)
     undecided = np.zeros(len(labels), dtype=bool)
-    undecided[ties.layout.ends[across & np.isnan(closed)]] = True
+    undecided[breakers[across & np.isnan(closed)]] = True
     uncertain = np.isin(origins, origins[suspect | holds(undecided)])
 
     def only(chosen: Booleans, otherwise: Integers) -> Integers:

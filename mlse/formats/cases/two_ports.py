@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from mlse.core.arrays import Booleans, Complexes, Floats, Integers
 from mlse.grid.controls import Controls
 from mlse.grid.feeders.feeder import Feeder
-from mlse.grid.network import Grid
+from mlse.grid.network import BusKind, Grid
 
 Numbers = NDArray[np.inexact[Any]]
 MOST_POSITIONS = 1000
+MIN_IMPEDANCE_PU = 1e-6
+"""For a branch that has a ratio, and so cannot be a link."""
 _NEGLIGIBLE_PU = 1e-6
 
 
@@ -109,15 +111,52 @@ class Tap(NamedTuple):
 def with_taps(controls: Controls, taps: Sequence[Tap]) -> Controls:
     if not taps:
         return controls
-    width = max(len(tap.ratios) for tap in taps)
     return replace(
         controls,
         tap_branches=np.array([tap.branch for tap in taps], np.int64),
         tap_ends=np.array([tap.end for tap in taps], np.int64),
         tap_positions=np.array([tap.position for tap in taps], np.float64),
         tap_ranges=np.array([(tap.least, tap.most) for tap in taps], np.float64),
-        tap_ratios=np.array([np.pad(t.ratios, (0, width - len(t.ratios)), "edge") for t in taps]),
+        tap_ratios=_padded([tap.ratios for tap in taps]),
     )
+
+
+class Curve(NamedTuple):
+    """How a branch's series impedance follows the channel of a tap, a ratio or a shift."""
+
+    channel: str
+    branch: int
+    values: Floats
+    factors: Complexes
+    """At these rising values: the impedance, over that in the case."""
+
+
+def with_curves(controls: Controls, curves: Sequence[Curve]) -> Controls:
+    if not (curves := [each for each in curves if np.abs(each.factors - 1).max() > 1e-9]):
+        return controls
+    return replace(
+        controls,
+        curve_channels=tuple(each.channel for each in curves),
+        curve_branches=np.array([each.branch for each in curves], np.int64),
+        curve_values=_padded([each.values for each in curves]).astype(np.float64),
+        curve_factors=_padded([each.factors for each in curves]).astype(np.complex128),
+    )
+
+
+def _padded(rows: Sequence[Numbers]) -> NDArray[Any]:
+    width = max(map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row)), "edge") for row in rows])
+
+
+def with_cut_off(grid: Grid, buses: Booleans) -> Grid:
+    """The grid with these buses out of service, until a scan closes a switch to them."""
+    controls = replace(grid.operable, cut_off=np.flatnonzero(buses))
+    return replace(grid, kind=np.where(buses, BusKind.OUT_OF_SERVICE, grid.kind), controls=controls)
+
+
+def lone_star_points(grid: Grid) -> Booleans:
+    """The star points that no winding joins to a bus. They are the buses with no limits."""
+    return np.asarray(np.isinf(grid.vm_min_pu) & (np.bincount(grid.islands)[grid.islands] == 1))
 
 
 def with_jumpers_as_links(grid: Grid) -> Grid:

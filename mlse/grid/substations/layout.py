@@ -1,7 +1,7 @@
 """The node-breaker model of substations, and how their nodes tie to a grid's elements."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from re import fullmatch
 
@@ -56,13 +56,16 @@ class StationLayout:
     """Several substations. Arrays run over all nodes, or all breakers, substation by substation."""
 
     substations: tuple[Substation, ...]
+    couplers: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    """The breakers between substations, with their nodes. Each is an open link of the case, with
+    that id, and is not among ``breakers``."""
 
     def __post_init__(self) -> None:
         if not self.substations:
             raise GridError("the layout has no substation. Add a table [substation.NAME].")
         _check_names("substation", (each.name for each in self.substations))
         _check_names("node", self.nodes)
-        _check_names("breaker", self.breakers)
+        _check_names("breaker", (*self.breakers, *self.couplers))
 
     def __repr__(self) -> str:
         return f"<Layout of {len(self.substations)} substations, {len(self.nodes)} nodes>"
@@ -78,8 +81,15 @@ class StationLayout:
     @cached_property
     def ends(self) -> Integers:
         """(breakers, 2): the two nodes of each breaker, as positions in ``nodes``."""
+        return self._places(pair for each in self.substations for pair in each.breakers.values())
+
+    @cached_property
+    def coupler_ends(self) -> Integers:
+        """(couplers, 2): the same for the couplers."""
+        return self._places(self.couplers.values())
+
+    def _places(self, pairs: Iterable[tuple[str, str]]) -> Integers:
         places = {node: place for place, node in enumerate(self.nodes)}
-        pairs = [pair for each in self.substations for pair in each.breakers.values()]
         ends = np.array([[places[node] for node in pair] for pair in pairs], dtype=np.int64)
         return frozen(ends.reshape(-1, 2))
 
@@ -92,6 +102,30 @@ class StationLayout:
     def breaker_starts(self) -> Integers:
         """(substations + 1,): where each substation's breakers begin in ``breakers``."""
         return frozen(np.cumsum([0, *(len(each.breakers) for each in self.substations)]))
+
+    @cached_property
+    def yard_names(self) -> tuple[str, ...]:
+        """By substation: the name of the first of those that couplers could join it to."""
+        pairs = np.searchsorted(self.node_starts, self.coupler_ends, side="right") - 1
+        names: dict[int, str] = {}
+        yards = zip(components(pairs, len(self.substations)), self.substations, strict=True)
+        return tuple(names.setdefault(yard, each.name) for yard, each in yards)
+
+    @cached_property
+    def switchyards(self) -> "StationLayout":
+        """The layout in which substations that couplers could join are one, tied to no bus."""
+        if not self.couplers:
+            return self
+        yards: dict[str, Substation] = {}
+        for name, each in zip(self.yard_names, self.substations, strict=True):
+            if (yard := yards.setdefault(name, each)) is not each:
+                nodes, breakers = yard.nodes + each.nodes, {**yard.breakers, **each.breakers}
+                yards[name] = Substation(name, nodes, breakers)
+        homes = {node: name for name, yard in yards.items() for node in yard.nodes}
+        for coupler, pair in self.couplers.items():
+            yard = yards[homes[pair[0]]]
+            yards[yard.name] = replace(yard, breakers={**yard.breakers, coupler: pair})
+        return StationLayout(tuple(yards.values()))
 
     def buses(self, closed: Booleans) -> Integers:
         """Each node's bus for these breaker states, as the position from 1 of its first node."""

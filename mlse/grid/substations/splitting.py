@@ -52,6 +52,8 @@ def tied_buses(grid: Grid, layout: StationLayout) -> Integers:
         for branch, end, closed in zip(grid.branch_ids, ends, grid.closed.tolist(), strict=True):
             incident[end][branch] = closed
     owners: dict[str, str] = {}
+    # One that is open at one end loops back to the other, and so may belong to any bus.
+    loops = {grid.branch_ids[row] for row in np.flatnonzero(grid.from_bus == grid.to_bus)}
     for station in layout.substations:
         if (bus := station.bus) is None:
             continue
@@ -65,7 +67,8 @@ def tied_buses(grid: Grid, layout: StationLayout) -> Integers:
                 f"the substations {owners[bus]} and {station.name} both stand for bus {bus}. "
                 "Make them one substation."
             )
-        _check_ties(grid, station, places[bus], incident[places[bus]])
+        own = dict.fromkeys(loops.intersection(station.branches), False) | incident[places[bus]]
+        _check_ties(grid, station, places[bus], own)
     return np.array([places.get(each.bus or "", -1) for each in layout.substations])
 
 
@@ -152,5 +155,6 @@ def _rewired(
         shunt=shunt,
         from_bus=ends[:, 0],
         to_bus=ends[:, 1],
+        origin=None,
         **{name: getattr(grid, name)[origins] for name in _COPIED},
     )

@@ -63,11 +63,15 @@ def solve_cases(
                 state = solve_power_flow(split)
             except GridError:
                 continue
-            magnitudes = np.abs(state.voltages)
+            # A star point has no limits, and a leg with a negative reactance may put it anywhere.
+            magnitudes = np.abs(state.voltages[np.isfinite(split.vm_min_pu)])
             if not ((magnitudes < _OPERABLE_PU[0]) | (magnitudes > _OPERABLE_PU[1])).any():
                 flows = channel_values(split, state, channels) if channels else np.zeros(0)
                 return SolvedCase(closed, labels, np.nan_to_num(state.voltages[positions]), flows)
-        raise SimulationError(f"none of {_MAX_DRAWS} draws of open breakers has a power flow")
+        raise SimulationError(
+            f"none of {_MAX_DRAWS} draws of open breakers has a power flow with voltages of "
+            f"{_OPERABLE_PU[0]} to {_OPERABLE_PU[1]} pu"
+        )
 
     for case in range(group.cases):
         random = stream(seed, "case", case)

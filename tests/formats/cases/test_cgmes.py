@@ -68,7 +68,7 @@ def phasors(layout, of_node):
 def test_the_conformity_models_give_their_stored_voltages(name, buses):
     model = read_cgmes(PUBLIC / f"{name}.zip")
     stored, solved, layout = stored_voltages(model), voltages(model.grid), model.layout()
-    assert len(stored) == len(layout.substations) == buses
+    assert len(stored) == buses and stored.keys() <= {own.bus for own in layout.substations}
     assert max(abs(solved[bus] - voltage) for bus, voltage in stored.items()) < 3e-4
 
     scan = exact_scan(model.grid)
@@ -205,7 +205,7 @@ def test_topology_judges_a_coupler_that_the_model_has_open(file, gap):
         cim.set("EQ", name, name="Q")
     closed = read_layout(cim.write(file))
     cim.set("SSH", "coupler", open="true")
-    layout = read_layout(cim.write(file), for_grid=False)
+    layout = read_layout(cim.write(file)).switchyards
     assert layout.breakers == closed.breakers == ("CB2", "Q-CB1", "Q-coupler")
     assert "Q-coupler" in read_grid(file).branch_ids
     assert [own.bus for own in read_layout(file).substations] == ["bar2", "South"]
@@ -215,6 +215,79 @@ def test_topology_judges_a_coupler_that_the_model_has_open(file, gap):
         mlse.estimator("topology", layout=file, check_units=False).estimate(table).values.iloc[0]
     )
     assert found["breaker.Q-coupler.closed"] == (not gap)
+
+
+def with_a_spur(**opened):
+    """The station, with a busbar transfer for line 2, and a feeder behind a breaker."""
+    cim = station()
+    cim.bus("Farm", 20)
+    cim.bus("Spur", 20)
+    cim.equipment("ACLineSegment", "L3", ["Spur", "Farm"], r=0.5, x=0.9, bch=0)
+    cim.equipment("EnergyConsumer", "E", ["Farm"], {"p": 3, "q": 1})
+    cim.equipment("Breaker", "CB3", ["Town", "Spur"], {"open": "false"})
+    cim.equipment("Disconnector", "transfer", ["South", "bay2"], {"open": "true"})
+    cim.changer("RatioTapChanger", "T2-end1", 3, stepVoltageIncrement=1.25)
+    for name, is_open in opened.items():
+        cim.set("SSH", name, open=str(is_open))
+    return cim
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"coupler": True}, {"coupler": True}),
+        ({"coupler": True}, {}),
+        ({"coupler": True}, {"coupler": True, "CB2": True, "transfer": False}),
+        ({"coupler": True}, {"transfer": False}),
+        ({"CB1": True}, {}),
+        ({"CB3": True}, {"CB3": True}),
+        ({"CB3": True}, {}),
+    ],
+)
+def test_a_switch_that_the_model_has_open_is_followed(file, tmp_path, before, after):
+    grid, layout = read_grid(with_a_spur(**before).write(file)), read_layout(file)
+    cim = with_a_spur(**after)
+    cim.set("SSH", "RatioTapChanger-T2-end1", step=6)
+    model = read_cgmes(cim.write(tmp_path / "now.zip"))
+    truth, buses = voltages(model.grid), model._network.buses
+    at_nodes = {node: np.nan_to_num(truth[bus.id]) for bus in buses for node in bus.nodes}
+    readings = phasors(layout, lambda _, node: at_nodes[node])
+    for name in layout.switchyards.breakers:
+        readings[f"breaker.{name}.closed"] = float(not after.get(name, name == "transfer"))
+    scan = exact_scan(model.grid).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Town|Mill))")
+    frame = scan.iloc[0].dropna().to_dict() | readings | {"branch.T2.tap": 6}
+    wls = mlse.estimator("wls", grid=grid, layout=file)
+    for found in (wls.estimate(pd.DataFrame([frame])), wls.step(wls.initial_state(), frame)[1]):
+        assert (list(found.status), list(found.reason)) == (["ok"], [""])
+        for node in layout.nodes:
+            assert found.values[f"node.{node}.vm_pu"].iloc[0] == pytest.approx(abs(at_nodes[node]))
+
+
+def test_a_stated_switch_brings_in_the_buses_that_were_cut_off(file, tmp_path):
+    grid = read_grid(with_a_spur(CB3=True).write(file))
+    closed = read_grid(with_a_spur().write(tmp_path / "closed.zip"))
+    scan = exact_scan(closed).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Mill))")
+    found = mlse.estimator("wls", grid=grid).estimate(scan.assign(**{"switch.CB3.closed": 1}))
+    assert (list(found.status), list(found.reason)) == (["ok"], [""])
+    assert found.values["bus.Farm.vm_pu"].iloc[0] == pytest.approx(abs(voltages(closed)["Farm"]))
+
+
+@pytest.mark.parametrize("end", ["T2-end1", "T2-end2", "T3-end2"])
+@pytest.mark.parametrize("kind", ["RatioTapChanger", "PhaseTapChangerSymmetrical"])
+def test_a_tap_that_a_scan_moves_takes_its_impedance_along(file, end, kind):
+    cim = station()
+    limits = {"xMax": 60 if end == "T2-end1" else 2, "voltageStepIncrement": 2}
+    cim.changer(kind, end, 2, RatioTapChangerTable="table", **limits)
+    for step in range(1, 8):
+        values = {"step": step, "ratio": 0.95 + step / 70, "r": step, "x": 9 - 3 * step}
+        cim.add(
+            "EQ", "RatioTapChangerTablePoint", f"p{step}", RatioTapChangerTable="table", **values
+        )
+    grid, name = read_grid(cim.write(file)), "T3-2" if "T3" in end else "T2"
+    cim.set("SSH", f"{kind}-{end}", step=7)
+    assert grid.controls.curve_channels
+    moved = in_state(grid, ((f"branch.{name}.tap", 7.0),))
+    np.testing.assert_allclose(moved.admittance, read_grid(cim.write(file)).admittance)
 
 
 def test_ids_are_readable_and_do_not_depend_on_the_order():

@@ -253,6 +253,15 @@ def test_dependency_tables(three, side, tmp_path):
     three.shunt.loc[0, ["step_dependency_table", "id_characteristic_table"]] = True, 1
     pp.to_json(three, str(tmp_path / "net.json"))
     assert_matches_runpp(three, read_grid(tmp_path / "net.json"))
+    three.trafo.loc[0, ["tap_min", "tap_max"]] = -2, 4
+    grid, moves = (
+        read_grid(three),
+        (("branch.trafo-0.tap", 4), (f"branch.trafo3w-6-{side}.tap", -2)),
+    )
+    three.trafo.loc[0, "tap_pos"], three.trafo3w.loc[6, "tap_pos"] = 4, -2
+    pp.runpp(three, numba=False, tolerance_mva=1e-9)
+    found = np.abs(solve_power_flow(in_state(grid, moves)).voltages[:-1])
+    np.testing.assert_allclose(found, three.res_bus.vm_pu[three.bus.index], rtol=0, atol=1e-7)
     three.trafo3w.loc[6, "tap_pos"] = 9
     with pytest.raises(GridError, match="trafo3w 6: trafo_characteristic_table has no vk_hv"):
         read_grid(three)
@@ -326,6 +335,22 @@ def test_repeated_measurements_and_those_of_elements(net):
     assert len(scan.columns) == 7 and "sgen 0 are not used" in scan.attrs["notes"][0]
     for channel, reading in expected.items():
         assert scan.loc[0, [channel, f"{channel}.std"]].tolist() == pytest.approx(reading)
+
+
+def test_a_star_point_behind_open_switches_waits_until_they_close(three):
+    switches = [pp.create_switch(three, bus, 6, "t3", closed=False) for bus in (4, 8, 12)]
+    grid = read_grid(three)
+    assert not grid.bus_in_service[-1] and grid.vm_max_pu[-1] == np.inf
+    three.switch.loc[switches, "closed"] = True
+    assert_matches_runpp(three, in_state(grid, tuple((f"switch.{s}.closed", 1) for s in switches)))
+
+
+def test_the_measurements_of_an_idle_three_winding_transformer_are_left_out(three):
+    for label in (6, 2):
+        pp.create_measurement(three, "p", "trafo3w", 0, 1, label, side="mv")
+    scan = mlse.read_table(three)
+    assert list(scan.filter(regex="mw$")) == ["branch.trafo3w-6-mv.p_to_mw"]
+    assert "trafo3w 2 are not used" in scan.attrs["notes"][0]
 
 
 def test_faulty_measurements_are_named(net):

@@ -19,6 +19,7 @@ from mlse.formats.cases.psse.raw import raw_network
 from mlse.grid.channels import channel_values
 from mlse.grid.network import BusKind
 from mlse.grid.power_flow import solve_power_flow
+from mlse.grid.switching import in_state
 from mlse.simulation.psse.study import read_study
 
 STOCK = Path(find_spec("andes").origin).parent / "cases"
@@ -201,6 +202,34 @@ def test_tables_correct_the_windings_or_the_pairs(code, expected):
     grid = grid_of(raw(34, transformer="\n".join(lines), branch="", tables=tables))
     legs = 1 / grid.admittance[:, 1, 1]
     np.testing.assert_allclose((legs + np.roll(legs, -1)).imag, expected)
+    lines[2] = winding(1.04, 1, 1)
+    moved = in_state(grid, ((f"branch.{grid.branch_ids[0]}.ratio_pu", 1.04),))
+    saved = grid_of(raw(34, transformer="\n".join(lines), branch="", tables=tables))
+    np.testing.assert_allclose(moved.admittance, saved.admittance)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "table", "winding", "value"),
+    [("ratio_pu", "0.9,0.8, 1.1,1.3", "1.0395,0,5", 1.05), ("shift_deg", "-30,2, 0,1, 30,2", "1,0,-12", -12)],
+)  # fmt: skip
+def test_a_scan_moves_a_transformer_along_its_table(quantity, table, winding, value):
+    def read(own):
+        lines = f"1,3,0,'1'\n0.01,0.1\n{own},0,0,0,0,0,1.1,0.9,1.1,0.9,33,1\n0.99"
+        return grid_of(raw(transformer=lines, tables=f"1, {table}"))
+
+    moved = in_state(read("1,0,5"), ((f"branch.1-3-1.{quantity}", value),))
+    np.testing.assert_allclose(moved.admittance, read(winding).admittance)
+
+
+def test_a_scan_brings_in_an_idle_three_winding_transformer():
+    idle, running = (
+        grid_of(raw(transformer=f"1,2,3,'1'{',' * 8}{on}\n0,0.1,, 0,0.2,, 0,0.28\n1\n1\n1"))
+        for on in (0, 1)
+    )
+    closed = in_state(idle, tuple((f"branch.{leg}.closed", 1.0) for leg in idle.branch_ids[2:]))
+    np.testing.assert_allclose(
+        solve_power_flow(closed).voltages, solve_power_flow(running).voltages
+    )
 
 
 @pytest.mark.parametrize(

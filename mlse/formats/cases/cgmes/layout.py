@@ -3,12 +3,10 @@
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 
-import numpy as np
-
 from mlse.formats.cases.cgmes.names import natural, readable_ids
 from mlse.formats.cases.cgmes.network import Network
 from mlse.formats.cases.cgmes.objects import Object
-from mlse.grid.network import BusKind, components
+from mlse.grid.network import BusKind
 from mlse.grid.substations.layout import StationLayout, Substation
 
 
@@ -27,14 +25,11 @@ class Stations:
             if topology.joins_nodes(switch)
         }
         self._homes = homes = self._with_spare_nodes(ends)
-        live = {
+        self._ends = live = {
             switch: (first, second)
             for switch, (first, second) in ends.items()
             if first != second and first in homes and second in homes
         }
-        self._ends = {s: pair for s, pair in live.items() if homes[pair[0]] == homes[pair[1]]}
-        self._couplers = {s: pair for s, pair in live.items() if s not in self._ends}
-        """The open switches between two buses."""
         used = {node for pair in live.values() for node in pair}
         # Ids are drawn among all, so that they do not depend on what is open.
         every = topology.objects.of("ConnectivityNode")
@@ -50,87 +45,74 @@ class Stations:
             neighbours[second].append(first)
         live = self._network.grid.bus_in_service
         homes = dict(self._network.topology.bus_of)
-        waiting = deque(node for node, bus in homes.items() if live[bus])
-        while waiting:
-            for other in sorted(neighbours[node := waiting.popleft()]):
-                if other not in homes:
-                    homes[other] = homes[node]
-                    waiting.append(other)
-        return {node: bus for node, bus in homes.items() if live[bus]}
-
-    def switchyards(self) -> StationLayout:
-        """The layout in which buses that a switch could join are one substation, with no ties."""
-        if not self._couplers:
-            return self.layout()
-        network, homes = self._network, self._homes
-        ids = {node.key: label for label, node in self.nodes.items()}
-        pairs = np.array([[homes[node] for node in pair] for pair in self._couplers.values()])
-        yards = components(pairs, len(network.buses)).tolist()
-        names = {yards[bus]: network.buses[bus].id for bus in sorted(pairs.flat, reverse=True)}
-        breakers: dict[int, dict[str, tuple[str, str]]] = {yard: {} for yard in names}
-        ends = self._ends | self._couplers
-        for label, switch in self.breakers.items():
-            first, second = ends[switch]
-            breakers.get(yards[homes[first]], {})[label] = ids[first], ids[second]
-        joined = {network.buses[bus].id for bus in pairs.flat}
-        stations = [each for each in self._tied() if each.bus not in joined]
-        for yard, own in breakers.items():
-            nodes = sorted({node for pair in own.values() for node in pair}, key=natural)
-            stations.append(Substation(names[yard], tuple(nodes), own))
-        return StationLayout(tuple(sorted(stations, key=lambda each: natural(each.name))))
+        for wanted in (True, False):
+            waiting = deque(node for node, bus in homes.items() if live[bus] == wanted)
+            while waiting:
+                for other in sorted(neighbours[node := waiting.popleft()]):
+                    if other not in homes:
+                        homes[other] = homes[node]
+                        waiting.append(other)
+        return homes
 
     def layout(self) -> StationLayout:
-        """The layout with a substation for each bus. Switches between buses are left out."""
-        return StationLayout(tuple(self._tied() or self._busbars()))
+        """The layout with a substation for each bus that has a switch."""
+        if not self.breakers:
+            return StationLayout(tuple(self._busbars()))
+        ids = {node.key: label for label, node in self.nodes.items()}
+        nodes: dict[int, list[str]] = defaultdict(list)
+        for key, label in ids.items():
+            nodes[self._homes[key]].append(label)
+        breakers: dict[int, dict[str, tuple[str, str]]] = defaultdict(dict)
+        couplers: dict[str, tuple[str, str]] = {}
+        for label, switch in self.breakers.items():
+            first, second = self._ends[switch]
+            is_inner = (home := self._homes[first]) == self._homes[second]
+            (breakers[home] if is_inner else couplers)[label] = ids[first], ids[second]
+        return StationLayout(tuple(self._tied(ids, nodes, breakers)), couplers)
 
     def _branches(self, ids: Mapping[str, str]) -> dict[int, dict[str, str]]:
         """By bus: the node of each branch there, if it is among ``ids``."""
         network, branches = self._network, defaultdict[int, dict[str, str]](dict)
-        for branch, present in zip(network.branches, network.grid.ends.tolist(), strict=True):
-            for terminal, bus, now in zip(branch.terminals, branch.ends, present, strict=False):
-                if bus == now:
-                    branches[bus][branch.id] = ids.get(network.topology.node(terminal), "")
+        for branch in network.branches:
+            for terminal, bus in zip(branch.terminals, branch.ends, strict=False):
+                branches[bus][branch.id] = ids.get(network.topology.node(terminal), "")
         return branches
 
-    def _tied(self) -> list[Substation]:
+    def _tied(
+        self,
+        ids: Mapping[str, str],
+        nodes: Mapping[int, list[str]],
+        breakers: Mapping[int, dict[str, tuple[str, str]]],
+    ) -> list[Substation]:
         network, grid = self._network, self._network.grid
-        ids = {node.key: label for label, node in self.nodes.items()}
-        breakers: dict[int, dict[str, tuple[str, str]]] = defaultdict(dict)
-        for label, switch in self.breakers.items():
-            if switch in self._ends:
-                first, second = self._ends[switch]
-                breakers[self._homes[first]][label] = ids[first], ids[second]
         branches = self._branches(ids)
         roles: dict[tuple[int, str], set[str]] = defaultdict(set)
         for each in network.injections:
             if (node := network.topology.node(each.terminal)) in ids:
                 roles[self._homes[node], each.role].add(ids[node])
         stations = []
-        for bus in sorted(breakers):
+        for bus in sorted(nodes):
             degrees = Counter(node for pair in breakers[bus].values() for node in pair)
-            hub = degrees.most_common(1)[0][0]
+            hub = degrees.most_common(1)[0][0] if degrees else nodes[bus][0]
             # The grid has one load, generator and shunt at a bus, so several stand at its hub.
             own = [roles[bus, role] for role in ("load", "generator", "shunt")]
             load, generator, shunt = (hub if len(n) > 1 else min(n, default=None) for n in own)
             if grid.regulated[bus]:
                 generator = generator or load
-            name, nodes = grid.bus_ids[bus], tuple(sorted(degrees, key=natural))
+            name, ties = grid.bus_ids[bus], (branches[bus], load, generator, shunt)
             others = tuple(sorted((own[0] | own[1]) - {load, generator}, key=natural))
-            stations.append(
-                Substation(
-                    name, nodes, breakers[bus], name, branches[bus], load, generator, shunt, others
-                )
-            )
+            stations.append(Substation(name, tuple(nodes[bus]), breakers[bus], name, *ties, others))
         return stations
 
     def _busbars(self) -> list[Substation]:
         grid, branches, stations = self._network.grid, self._branches({}), []
+        stepped = set(grid.operable.shunt_buses.tolist())
         for bus in sorted(branches):
             if grid.kind[bus] != BusKind.OUT_OF_SERVICE:
                 name = grid.bus_ids[bus]
                 ties = {branch: f"{name}--{branch}" for branch in branches[bus]}
                 generates = grid.regulated[bus] or grid.generation[bus]
-                present = (grid.injects[bus], generates, grid.shunt[bus])
+                present = (grid.injects[bus], generates, grid.shunt[bus] or bus in stepped)
                 load, generator, shunt = (name if each else None for each in present)
                 breakers = {node: (name, node) for node in ties.values()}
                 nodes = (name, *ties.values())

@@ -44,11 +44,9 @@ class Model:
         profiles = ", ".join(_profiles(self.documents))
         return f"CGMES {self.documents[0].version}, with the profiles {profiles}"
 
-    def layout(self, for_grid: bool = True) -> StationLayout:
-        """With ``for_grid`` each substation is a bus, and else all that its switches could join."""
+    def layout(self) -> StationLayout:
         with located(self._source, GridError):
-            stations = Stations(self._network)
-            return stations.layout() if for_grid else stations.switchyards()
+            return Stations(self._network).layout()
 
     def legend(self) -> dict[str, list[str]]:
         """By heading, a line for each id with the mRIDs that it stands for."""

@@ -6,12 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlse.core.arrays import Floats
 from mlse.core.errors import listing
 from mlse.formats.cases.cgmes.names import natural, readable_ids
 from mlse.formats.cases.cgmes.objects import Object
 from mlse.formats.cases.cgmes.topology import PASSIVE, SWITCHES, Bus, Topology
 from mlse.formats.cases.cgmes.transformers import Winding, windings_of
-from mlse.formats.cases.two_ports import Branches, Tap, switched_branches, with_taps
+from mlse.formats.cases.two_ports import (
+    MIN_IMPEDANCE_PU,
+    Branches,
+    Curve,
+    Tap,
+    switched_branches,
+    with_curves,
+    with_cut_off,
+    with_taps,
+)
 from mlse.grid.controls import BOTH_ENDS, Controls
 from mlse.grid.network import BusKind, Grid
 
@@ -27,10 +37,9 @@ _LOADS = frozenset(
     {"EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply", "AsynchronousMachine"}
     | {"EquivalentInjection"}
 )
-_MIN_IMPEDANCE_PU = 1e-6
 _CLOCK_DEG = 30.0
 _PLAUSIBLE_PU = (0.5, 1.5)
-"""The limits of a star point, and of a set-point that is believed."""
+"""The limits of a set-point that is believed."""
 
 
 @dataclass
@@ -50,6 +59,8 @@ class Branch:
     ratio: complex = 1
     tap: Tap | None = None
     clock_deg: float = 0.0
+    factors: Floats | None = None
+    """(2, the tap's positions): r and x there, over the present ones."""
     id: str = ""
 
 
@@ -121,7 +132,7 @@ class Network:
         near_kv, far_kv = (self.buses[end].base_kv for end in ends)
         ohms = 0j if item.kind in SWITCHES else complex(item.number("r"), item.number("x"))
         back = complex(item.number("r21", ohms.real), item.number("x21", ohms.imag))
-        if back and abs(back - ohms) > _MIN_IMPEDANCE_PU * abs(ohms):
+        if back and abs(back - ohms) > MIN_IMPEDANCE_PU * abs(ohms):
             raise item.fault("an impedance that differs by direction is not modelled.")
         base_ohm = far_kv**2 / BASE_MVA
         shunt = item.complex("gch", "bch") * base_ohm
@@ -157,6 +168,7 @@ class Network:
                     self._ratio(first) / self._ratio(second),
                     first.tap or (second.tap._replace(end=1) if second.tap else None),
                     clocks[1] - clocks[0],
+                    (first if first.tap else second).factors,
                 )
             )
             return
@@ -174,6 +186,7 @@ class Network:
                     self._ratio(each),
                     each.tap,
                     clocks[0] - clock,
+                    each.factors,
                 )
             )
 
@@ -238,8 +251,8 @@ class Network:
             injects=np.zeros(len(self.buses), np.bool_),
             vm_pu=np.abs(stored),
             va_deg=np.angle(stored, deg=True),
-            vm_min_pu=np.where(is_star, _PLAUSIBLE_PU[0], self._limits("low") / base_kv),
-            vm_max_pu=np.where(is_star, _PLAUSIBLE_PU[1], self._limits("high") / base_kv),
+            vm_min_pu=np.where(is_star, -np.inf, self._limits("low") / base_kv),
+            vm_max_pu=np.where(is_star, np.inf, self._limits("high") / base_kv),
             branch_ids=tuple(two_ports.branch_ids),
             controls=controls,
             **columns,
@@ -267,7 +280,7 @@ class Network:
 
         impedance, ratio = column("impedance", complex), column("ratio", complex)
         # A link cannot have a ratio.
-        impedance[(np.abs(impedance) < _MIN_IMPEDANCE_PU) & (ratio != 1)] = 1j * _MIN_IMPEDANCE_PU
+        impedance[(np.abs(impedance) < MIN_IMPEDANCE_PU) & (ratio != 1)] = 1j * MIN_IMPEDANCE_PU
         half = column("shunt", complex) / 2
         branches = switched_branches(
             [branch.id for branch in self.branches],
@@ -299,7 +312,13 @@ class Network:
             switch_closed=np.array([each[4] for each in switches], np.bool_),
         )
         taps = [b.tap._replace(branch=at) for at, b in enumerate(self.branches) if b.tap]
-        return with_taps(controls, taps)
+        curves = []
+        for at, branch in enumerate(self.branches):
+            if branch.tap and branch.factors is not None and (now := branch.impedance):
+                positions = branch.tap.least + np.arange(len(branch.tap.ratios))
+                factors = [now.real, 1j * now.imag] @ branch.factors / now
+                curves.append(Curve(f"branch.{branch.id}.tap", at, positions, factors))
+        return with_curves(with_taps(controls, taps), curves)
 
     def _is_on(self, injection: Injection) -> bool:
         connected = injection.terminal.flag("connected", True)
@@ -382,7 +401,7 @@ class Network:
             return grid
         idle = [grid.bus_ids[at] for at in np.flatnonzero(~is_live)]
         self._notes["Buses that are cut off or have no source are out of service: {}."] = idle
-        return replace(grid, kind=np.where(is_live, grid.kind, BusKind.OUT_OF_SERVICE))
+        return with_cut_off(grid, ~is_live)
 
     def _drawn_mva(self, injection: Injection) -> complex:
         """What it draws in the stored solution, or else in the steady state hypothesis."""

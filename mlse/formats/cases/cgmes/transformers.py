@@ -36,6 +36,8 @@ class Winding:
     """With the impedance: in per unit of 1 MVA and the rated voltage."""
     tap: Tap | None
     """Its first changer that can move, with no branch or end yet."""
+    factors: Floats | None = None
+    """(2, that changer's positions): r and x there, over the present ones."""
 
 
 def windings_of(transformer: Object, objects: Objects) -> list[Winding]:
@@ -82,18 +84,20 @@ def _apply(
     else:
         ratios = _ratios(changer, steps - changer.number("neutralStep"))
         ohms = sum(windings[each].impedance.imag for each in affected) * windings[at].rated_kv ** 2
-        factors = [1.0, _reactance_factor(changer, ratios, ohms), 1.0, 1.0]
+        factors = np.ones((4, len(steps)))
+        factors[1] = _reactance_factors(changer, ratios, ohms)
     if not (np.abs(ratios) > 0).all():
         raise changer.fault("a step leaves its winding with no turns. Correct it.")
-    r, x, g, b = factors
+    r, x, g, b = factors[:, 0]
     for each in affected:
         z, y = windings[each].impedance, windings[each].shunt
         impedance, shunt = complex(z.real * r, z.imag * x), complex(y.real * g, y.imag * b)
         windings[each] = replace(windings[each], impedance=impedance, shunt=shunt)
-    moves = (ratios != ratios[0]).any()
-    tap = Tap(0, 0, step, least, most, ratios[1:] / ratios[0]) if moves else None
-    own = windings[at]
-    windings[at] = replace(own, ratio=own.ratio * ratios[0], tap=own.tap or tap)
+    own = replace(windings[at], ratio=windings[at].ratio * ratios[0])
+    if not own.tap and (ratios != ratios[0]).any():
+        tap = Tap(0, 0, step, least, most, ratios[1:] / ratios[0])
+        own = replace(own, tap=tap, factors=factors[:2, 1:] / [[r or 1.0], [x or 1.0]])
+    windings[at] = own
 
 
 def _ratios(changer: Object, steps: Floats) -> Complexes:
@@ -107,18 +111,18 @@ def _ratios(changer: Object, steps: Floats) -> Complexes:
     return np.asarray(1 + boost * np.exp(1j * np.radians(changer.number("windingConnectionAngle"))))
 
 
-def _reactance_factor(changer: Object, ratios: Complexes, ohms: float) -> float:
-    """The reactance at the first of ``ratios``, over the winding's own ``ohms``."""
+def _reactance_factors(changer: Object, ratios: Complexes, ohms: float) -> Floats:
+    """The reactance at each of ``ratios``, over the winding's own ``ohms``."""
     lowest, highest = changer.number("xMin", 0.0) or ohms, changer.number("xMax", 0.0)
     # |ratio − 1| is 2 |sin(α / 2)| for a pure turn, and |n| u for a boost.
     distances = np.abs(ratios - 1)
     if not (0 < lowest <= highest and ohms and distances.any()):
-        return 1.0
-    return float((lowest + (highest - lowest) * (distances[0] / distances.max()) ** 2) / ohms)
+        return np.ones(len(ratios))
+    return np.asarray((lowest + (highest - lowest) * (distances / distances.max()) ** 2) / ohms)
 
 
-def _tabled(points: list[Object], steps: Floats) -> tuple[Complexes, list[float]]:
-    """The ratios at ``steps``, and the factors on r, x, g and b at the first of them."""
+def _tabled(points: list[Object], steps: Floats) -> tuple[Complexes, Floats]:
+    """The ratios at ``steps``, and the factors on r, x, g and b there, (4, steps)."""
     points = sorted(points, key=lambda point: point.number("step"))
     known = [point.number("step") for point in points]
     if not np.isin(steps[1:], known).all():
@@ -128,4 +132,5 @@ def _tabled(points: list[Object], steps: Floats) -> tuple[Complexes, list[float]
         return np.interp(steps, known, [point.number(name, default) for point in points])
 
     ratios = column("ratio", 1.0) * np.exp(1j * np.radians(column("angle", 0.0)))
-    return np.asarray(ratios, np.complex128), [1 + column(name, 0.0)[0] / 100 for name in "rxgb"]
+    factors = 1 + np.array([column(name, 0.0) for name in "rxgb"]) / 100
+    return np.asarray(ratios, np.complex128), factors

@@ -10,8 +10,12 @@ from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.formats.cases.pandapower.elements import Elements
 from mlse.formats.cases.two_ports import Branches, Whole, switched_branches
 
+TABLE_STEP = "table_step"
+"""A column of our own: the step whose impedance is taken in place of tap_pos's."""
 _TABLE = "trafo_characteristic_table"
-_NO_ROW = f"{_TABLE} has no {{}} at its tap_pos. Add the row, or set tap_dependency_table to false."
+_NO_ROW = (
+    f"{_TABLE} has no {{}} at a step of its tap. Add it, or set tap_dependency_table to false."
+)
 
 
 @dataclass(frozen=True)
@@ -197,7 +201,9 @@ def at_present_tap(table: Elements, column: str) -> Floats:
     """A column's values, or those of the dependency table for transformers that have one."""
     if not (tabled := table.flags("tap_dependency_table", False) & table.in_service).any():
         return table.numbers(column)
-    values = table.looked_up(_TABLE, column, table.optional("tap_pos"))
+    values = table.looked_up(
+        _TABLE, column, table.optional(TABLE_STEP if TABLE_STEP in table else "tap_pos")
+    )
     table.refuse(tabled & np.isnan(values), _NO_ROW.format(column))
     values[~tabled] = table.rows(~tabled).numbers(column)
     return values

@@ -1,13 +1,24 @@
 """pandapower's switches, tap changers and shunts as a grid's controls."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from mlse.core.arrays import Complexes
-from mlse.formats.cases.pandapower.branches import System, tap_effect
+from mlse.core.arrays import Complexes, Floats
+from mlse.formats.cases.pandapower.branches import TABLE_STEP, System, tap_effect, transformers
 from mlse.formats.cases.pandapower.elements import Elements
-from mlse.formats.cases.two_ports import MOST_POSITIONS, Branches, Tap, Whole, with_taps
+from mlse.formats.cases.pandapower.three_windings import SIDES, legs
+from mlse.formats.cases.two_ports import (
+    MOST_POSITIONS,
+    Branches,
+    Curve,
+    Tap,
+    Whole,
+    with_curves,
+    with_taps,
+)
 from mlse.grid.controls import BOTH_ENDS, Controls
 
 
@@ -15,11 +26,12 @@ def controls_of(
     system: System,
     parts: Sequence[Branches],
     trafos: Sequence[Elements],
+    stars: Elements,
     shunts: Elements,
     step: Complexes,
 ) -> Controls:
-    """``trafos`` has the two-winding transformers, and then the legs of the others. ``step`` is
-    each shunt's admittance per step, in per unit.
+    """``trafos`` has the two-winding transformers, and then the legs of the ``stars``.
+    ``step`` is each shunt's admittance per step, in per unit.
     """
     whole = Whole(*map(np.concatenate, zip(*(part.whole for part in parts), strict=True)))
     places = {label: at for at, label in enumerate(i for part in parts for i in part.branch_ids)}
@@ -32,14 +44,14 @@ def controls_of(
     branches = [
         places.get(f"{k}-{e}".removesuffix(".0"), -1) for k, e in zip(kinds, elements, strict=True)
     ]
-    legs = {
+    of_legs = {
         (label, bus): places[name]
         for leg in trafos[1:]
         for label, bus, name in zip(leg.index, leg.optional("terminal"), leg.ids, strict=True)
     }
     at_bus = table.optional("bus")
     for row in np.flatnonzero(table.equals("et", "t3")):
-        branches[row] = legs.get((elements[row], at_bus[row]), -1)
+        branches[row] = of_legs.get((elements[row], at_bus[row]), -1)
     known = np.flatnonzero(np.array(branches) >= 0)
     own = np.array(branches, np.int64)[known]
     at_far_end = system.buses.index[whole.ends[own, 0]] != at_bus[known]
@@ -63,7 +75,38 @@ def controls_of(
         shunt_admittance=step,
     )
     taps = [tap for table in trafos for tap in _taps(table, places)]
-    return with_taps(controls, taps)
+    by_branch = {tap.branch: tap for tap in taps}
+    curves = [c for own in (trafos[0], stars) for c in _curves(own, system, by_branch, places)]
+    return with_curves(with_taps(controls, taps), curves)
+
+
+def _curves(
+    table: Elements, system: System, taps: Mapping[int, Tap], places: Mapping[str, int]
+) -> list[Curve]:
+    """The impedances that dependency tables give each tap's branch, and its other legs."""
+    suffixes = [f"-{side}" for side in SIDES] if table.kind == "trafo3w" else [""]
+    tapped = [[name + s for s in suffixes if places[name + s] in taps] for name in table.ids]
+    chosen = table.flags("tap_dependency_table", False) & np.array(list(map(bool, tapped)), bool)
+    if not chosen.any():
+        return []
+    table, names = table.rows(chosen), [own[0] for own in compress(tapped, chosen)]
+    least, most = table.optional("tap_min"), table.optional("tap_max")
+    positions = np.minimum(least + np.arange((most - least).max() + 1)[:, None], most)
+    unswitched = replace(
+        system, switches=system.switches.rows(np.zeros(len(system.switches), bool))
+    )
+
+    def series(steps: Floats) -> Complexes:
+        moved = table.changed({TABLE_STEP: steps}, "")
+        parts = legs(moved, system) if table.kind == "trafo3w" else [moved]
+        return np.array([transformers(p, unswitched).whole.admittance[:, 0, 1] for p in parts])
+
+    factors = series(table.optional("tap_pos")) / np.array(list(map(series, positions)))
+    return [
+        Curve(f"branch.{names[at]}.tap", places[name + end], positions[:, at], factors[:, leg, at])
+        for at, name in enumerate(table.ids)
+        for leg, end in enumerate(suffixes)
+    ]
 
 
 def _taps(table: Elements, places: Mapping[str, int]) -> list[Tap]:

@@ -43,7 +43,10 @@ def measured_scan(network: Mapping[str, Any], source: str) -> Recording:
     for kind in (*_SIGNS, *_ENDS):
         if not (rows := table.equals("element_type", kind)).any():
             continue
-        own, elements = table.rows(rows), Elements(network, kind, source)
+        elements = Elements(network, kind, source)
+        if kind == "trafo3w":  # An idle one has no branches.
+            rows &= ~np.isin(table.optional("element"), elements.index[~elements.in_service])
+        own = table.rows(rows)
         at = own.positions("element", elements)
         names = _OF_BRANCHES if kind in _ENDS else _OF_BUSES if kind == "bus" else ("p", "q")
         own.refuse(
@@ -78,8 +81,8 @@ def measured_scan(network: Mapping[str, Any], source: str) -> Recording:
     for channel, repeats in readings.items():
         scan[channel], scan[f"{channel}.std"] = _mean(repeats)
     notes = (
-        f"The measurements of {listing(dict.fromkeys(left))} are not used. Those of loads and "
-        "generators count where all at a bus have one.",
+        f"The measurements of {listing(dict.fromkeys(left))} are not used. An element must be in "
+        "service, and loads and generators count where all at a bus have one.",
     ) * bool(left)
     notes += (
         f"{listing(unclear)} are not used, since they may or may not count the xward or DC line at "

@@ -20,7 +20,7 @@ from mlse.formats.cases.pandapower import branches, three_windings
 from mlse.formats.cases.pandapower.controls import controls_of
 from mlse.formats.cases.pandapower.elements import Elements
 from mlse.formats.cases.pandapower.extended_wards import with_ward_sources
-from mlse.formats.cases.two_ports import Branches
+from mlse.formats.cases.two_ports import Branches, lone_star_points, with_cut_off
 from mlse.grid.network import BusKind, Grid
 
 _MODELLED = {"bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "xward"}
@@ -110,9 +110,11 @@ def pandapower_grid(network: Mapping[str, Any], name: str, source: str) -> Grid:
         vm_max_pu=buses.optional("max_vm_pu"),
         branch_ids=tuple(chain.from_iterable(part.branch_ids for part in parts)),
         **columns,
-        controls=controls_of(system, parts, [table("trafo"), *legs], shunts, step_mva / base),
+        controls=controls_of(
+            system, parts, [table("trafo"), *legs], stars, shunts, step_mva / base
+        ),
     )
-    return with_ward_sources(grid, table("xward"), system)
+    return with_ward_sources(with_cut_off(grid, lone_star_points(grid)), table("xward"), system)
 
 
 def _power(table: Elements, real: str = "p_mw", imaginary: str = "q_mvar") -> Complexes:

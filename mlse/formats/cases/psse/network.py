@@ -2,10 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from mlse.formats.cases.two_ports import two_ports
+from mlse.core.arrays import Complexes, Floats
+from mlse.formats.cases.two_ports import (
+    Curve,
+    lone_star_points,
+    two_ports,
+    with_curves,
+    with_cut_off,
+)
 from mlse.grid.controls import plain_controls
 from mlse.grid.network import BusKind, Grid
 
@@ -44,6 +52,16 @@ class Unit:
     """Whether its record holds a transformer, which a power flow does not see."""
 
 
+class Correction(NamedTuple):
+    """A branch's impedance, over its present one, as a winding's ratio or shift moves."""
+
+    offset: int
+    """How many branches later that winding is."""
+    quantity: str
+    values: Floats
+    factors: Complexes
+
+
 @dataclass(frozen=True)
 class Branch:
     """An ideal transformer at the from end, then the impedance. The shunts are at the buses."""
@@ -54,6 +72,7 @@ class Branch:
     shunts: tuple[complex, complex] = (0j, 0j)
     tap: float = 1.0
     shift_deg: float = 0.0
+    corrections: tuple[Correction, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -98,7 +117,13 @@ class Network:
         with np.errstate(all="ignore"):
             admittance = two_ports(impedance, shunts[:, 0] * tap**2, shunts[:, 1], ratio)
         shunt = np.array([self.shunts.get(bus, 0j) for bus in place], np.complex128)
-        return Grid(
+        ids = tuple(self.branches)
+        curves = [
+            Curve(f"branch.{ids[at + offset]}.{quantity}", at, values, factors)
+            for at, branch in enumerate(branches)
+            for offset, quantity, values, factors in branch.corrections
+        ]
+        grid = Grid(
             name=name,
             base_mva=self.base_mva,
             bus_ids=tuple(place),
@@ -110,7 +135,7 @@ class Network:
             injects=injects,
             vm_pu=vm_pu,
             va_deg=np.array([bus.va_deg for bus in buses]),
-            branch_ids=tuple(self.branches),
+            branch_ids=ids,
             from_bus=ends[:, 0],
             to_bus=ends[:, 1],
             in_service=in_service,
@@ -119,5 +144,6 @@ class Network:
             shift_deg=shift_deg,
             vm_min_pu=np.array([bus.vm_min_pu for bus in buses]),
             vm_max_pu=np.array([bus.vm_max_pu for bus in buses]),
-            controls=plain_controls(tuple(place), shunt, in_service, tap),
+            controls=with_curves(plain_controls(tuple(place), shunt, in_service, tap), curves),
         )
+        return with_cut_off(grid, lone_star_points(grid))

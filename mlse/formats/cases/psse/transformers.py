@@ -6,18 +6,30 @@ three-winding transformer is a star of three branches around a bus of its own.
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from mlse.core.arrays import Complexes, Floats
 from mlse.formats.cases.psse.fields import Record, as_id, as_number, unused_id
-from mlse.formats.cases.psse.network import Branch, Bus
+from mlse.formats.cases.psse.network import Branch, Bus, Correction
 from mlse.formats.cases.psse.sections import RawFile
+from mlse.formats.cases.two_ports import MIN_IMPEDANCE_PU
 from mlse.grid.network import BusKind
 
 _OPEN_WINDING = {2: 1, 3: 2, 4: 0}
 """By STAT: the one winding that is out of service."""
 _PHASE_SHIFTERS = (3, 5)
-_MIN_LEG_PU = 1e-6
+
+
+class _Table(NamedTuple):
+    """Factors on an impedance, by the ``ratio_pu`` or the ``shift_deg`` of a winding."""
+
+    winding: int
+    quantity: str
+    steps: Floats
+    factors: Complexes
+    present: float
 
 
 class Transformers:
@@ -29,13 +41,17 @@ class Transformers:
         first, pairs, *windings = lines
         high, low = (self._ratio(first, *pair) for pair in zip(windings, ends, strict=True))
         impedance = self._impedance(first, pairs, "1-2")
-        impedance *= self._correction(windings[0], windings[0], high)
+        table = self._table(windings[0], windings, 0, high)
+        (impedance,), (corrections,) = _corrected(np.array([[impedance]]), [table], low)
         tap, shift_deg = high / low, windings[0].number("ANG")
         in_service = bool(first.code("STAT"))
         if in_service and impedance == 0 and (tap != 1 or shift_deg):
             raise pairs.fault("this transformer has no impedance. Give it its reactance.")
         shunts = (self._magnetising(lines, ends[0]), 0j)
-        return Branch((ends[0], ends[1]), impedance * low * low, in_service, shunts, tap, shift_deg)
+        impedance *= low * low
+        return Branch(
+            (ends[0], ends[1]), impedance, in_service, shunts, tap, shift_deg, corrections
+        )
 
     def three_windings(
         self, lines: Sequence[Record], ends: Sequence[str]
@@ -54,15 +70,12 @@ class Transformers:
         by_pair = self._version >= 34 and first.code("ZCOD", default=0)
         moving = [index for index, winding in enumerate(windings) if winding.whole("COD")]
         follows = moving * 3 if by_pair and len(moving) == 1 else range(3)
-        factors = np.array(
-            [
-                self._correction(winding, windings[index], ratios[index])
-                for winding, index in zip(windings, follows, strict=True)
-            ]
-        )
-        if by_pair:
-            between, factors = between * factors, np.ones(3)
-        impedances = ((between.sum() / 2 - np.roll(between, -1)) * factors).tolist()
+        tables = [
+            self._table(winding, windings, index, ratios[index])
+            for winding, index in zip(windings, follows, strict=True)
+        ]
+        shares = (0.5 - np.roll(np.eye(3), 1, axis=1)) * between
+        impedances, corrections = _corrected(shares if by_pair else np.diag(shares.sum(1)), tables)
         legs = []
         for index, (winding, end) in enumerate(zip(windings, ends, strict=True)):
             impedance, ratio = impedances[index], ratios[index]
@@ -70,11 +83,12 @@ class Transformers:
                 Branch(
                     (end, star),
                     # Sound data can leave a leg with none, and a link cannot have a tap.
-                    impedance if abs(impedance) > _MIN_LEG_PU else 1j * _MIN_LEG_PU,
+                    impedance if abs(impedance) > MIN_IMPEDANCE_PU else 1j * MIN_IMPEDANCE_PU,
                     status != 0 and _OPEN_WINDING.get(status) != index,
                     (0j if index else self._magnetising(lines, end), 0j),
                     ratio,
                     winding.number("ANG"),
+                    corrections[index],
                 )
             )
         dead = BusKind.OUT_OF_SERVICE
@@ -84,8 +98,8 @@ class Transformers:
             vm_pu=pairs.positive("VMSTAR", 1.0),
             va_deg=pairs.number("ANSTAR"),
             area=self._buses[ends[0]].area,
-            vm_min_pu=0.5,
-            vm_max_pu=1.5,
+            vm_min_pu=-np.inf,
+            vm_max_pu=np.inf,
         )
         return star, bus, legs
 
@@ -136,10 +150,12 @@ class Transformers:
         imaginary = _imaginary_part(size, real, first, "the no-load loss MAG1 exceeds MAG2")
         return complex(real, -abs(imaginary)) * mva / self._base / rating / rating
 
-    def _correction(self, winding: Record, tapped: Record, ratio: float) -> complex:
-        """The factor in a winding's table at the ``tapped`` one's ratio, or else at its angle."""
+    def _table(
+        self, winding: Record, windings: Sequence[Record], follows: int, ratio: float
+    ) -> _Table | None:
+        """A winding's table, by the ``ratio`` of the one that it ``follows``, or by its angle."""
         if not (number := winding.whole("TAB")):
-            return 1.0
+            return None
         if number not in self._tables:
             raise winding.fault(f"there is no impedance correction table {number}. Correct TAB.")
         lines, width = self._tables[number], 3 if self._version >= 34 else 2
@@ -150,8 +166,30 @@ class Transformers:
         if None in cells or not len(steps) or (np.diff(steps) <= 0).any():
             raise lines[0].fault("a correction table needs numbers, in rising steps. Correct it.")
         # Ratios are never negative or as large as 2, so such a table is one of angles.
-        by_angle = abs(tapped.whole("COD")) in _PHASE_SHIFTERS or steps[0] < 0 or steps[-1] > 2
-        return complex(np.interp(tapped.number("ANG") if by_angle else ratio, steps, factors))
+        tapped = windings[follows]
+        if abs(tapped.whole("COD")) in _PHASE_SHIFTERS or steps[0] < 0 or steps[-1] > 2:
+            return _Table(follows, "shift_deg", steps, factors, tapped.number("ANG"))
+        return _Table(follows, "ratio_pu", steps, factors, ratio)
+
+
+def _corrected(
+    shares: Complexes, tables: Sequence[_Table | None], low: float = 1.0
+) -> tuple[list[complex], list[tuple[Correction, ...]]]:
+    """Each branch's impedance, and how that follows the windings.
+
+    ``shares`` (branches, tables) are the parts of the impedances that each table corrects. A
+    branch's ratio is its winding's over ``low``.
+    """
+    present = [np.interp(t.present, t.steps, t.factors) if t else 1.0 for t in tables]
+    impedances: list[complex] = (shares @ present).tolist()
+    corrections: list[tuple[Correction, ...]] = [() for _ in impedances]
+    for branch, column in np.argwhere(shares).tolist():
+        if (table := tables[column]) and abs(impedances[branch]) > MIN_IMPEDANCE_PU:
+            change = shares[branch, column] * (table.factors - present[column]) / impedances[branch]
+            values = table.steps / (low if table.quantity == "ratio_pu" else 1.0)
+            offset = table.winding - branch
+            corrections[branch] += (Correction(offset, table.quantity, values, 1 + change),)
+    return impedances, corrections
 
 
 def _imaginary_part(size: float, real: float, record: Record, cause: str) -> float:
