@@ -78,14 +78,15 @@ def test_the_conformity_models_give_their_stored_voltages(name, buses):
         max(abs(found.values[f"bus.{b}.vm_pu"].iloc[0] - abs(v)) for b, v in stored.items()) < 3e-4
     )
 
-    readings = phasors(layout, lambda own, _: stored[own.bus])
-    readings |= {f"breaker.{breaker}.closed": 1.0 for breaker in layout.breakers}
+    readings = phasors(layout, lambda own, _: stored.get(own.bus, 0))
+    for breaker in layout.switchyards.breakers:
+        readings[f"breaker.{breaker}.closed"] = float(breaker not in layout.couplers)
     table = pd.concat([scan, pd.DataFrame([readings])], axis=1)
     found = mlse.estimator("wls", grid=model.grid, layout=layout).estimate(table)
     assert list(found.status) == ["ok"]
     for own in layout.substations:
         found_pu = found.values[f"node.{own.nodes[-1]}.vm_pu"].iloc[0]
-        assert found_pu == pytest.approx(abs(stored[own.bus]), abs=3e-4)
+        assert found_pu == pytest.approx(abs(stored.get(own.bus, 0)), abs=3e-4)
 
 
 @public
@@ -288,6 +289,23 @@ def test_a_tap_that_a_scan_moves_takes_its_impedance_along(file, end, kind):
     assert grid.controls.curve_channels
     moved = in_state(grid, ((f"branch.{name}.tap", 7.0),))
     np.testing.assert_allclose(moved.admittance, read_grid(cim.write(file)).admittance)
+
+
+def test_a_vendors_attributes_are_not_taken_for_the_standards(file):
+    files = station().files()
+    grid = read_grid(zipped(file, files))
+    end = "</cim:ACLineSegment>"
+    own = '<v:Cable.x xmlns:v="http://example.com/v#">99</v:Cable.x>'
+    files["EQ.xml"] = files["EQ.xml"].replace(end, own + end)
+    assert_same(read_grid(zipped(file, files)), grid)
+
+
+def test_steps_that_the_solution_overrules_are_noted(file):
+    cim = with_a_spur()
+    cim.add("SV", "SvTapStep", "tap", TapChanger="RatioTapChanger-T2-end1", position=3)
+    cim.add("SV", "SvShuntCompensatorSections", "steps", ShuntCompensator="bank", sections=1)
+    grid, _, (note,) = read_case_file(cim.write(file))
+    assert grid.controls.shunt_steps == [1] and "for LinearShuntCompensator 'bank'." in note
 
 
 def test_ids_are_readable_and_do_not_depend_on_the_order():

@@ -210,8 +210,11 @@ def test_tables_correct_the_windings_or_the_pairs(code, expected):
 
 @pytest.mark.parametrize(
     ("quantity", "table", "winding", "value"),
-    [("ratio_pu", "0.9,0.8, 1.1,1.3", "1.0395,0,5", 1.05), ("shift_deg", "-30,2, 0,1, 30,2", "1,0,-12", -12)],
-)  # fmt: skip
+    [
+        ("ratio_pu", "0.9,0.8, 1.1,1.3", "1.0395,0,5", 1.05),
+        ("shift_deg", "-30,2, 0,1, 30,2", "1,0,-12", -12),
+    ],
+)
 def test_a_scan_moves_a_transformer_along_its_table(quantity, table, winding, value):
     def read(own):
         lines = f"1,3,0,'1'\n0.01,0.1\n{own},0,0,0,0,0,1.1,0.9,1.1,0.9,33,1\n0.99"

@@ -115,6 +115,12 @@ def read_cgmes(path: Path) -> Model:
     network = Network(Topology(objects), path.resolve().name if path.is_dir() else path.stem)
     grid = with_jumpers_as_links(network.grid)
     notes += [*network.notes, *unbalanced_note(grid, network.buses)]
+    if objects.overruled:
+        names = listing(f"{item.kind} '{item.name}'" for item in objects.overruled)
+        notes.append(
+            f"The steps of the SV profile are taken, and not the other ones of SSH, for {names}. "
+            "If SSH is the later, leave SV out."
+        )
     return Model(grid, tuple(notes), documents, network, str(path))
 
 

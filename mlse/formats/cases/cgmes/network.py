@@ -331,10 +331,8 @@ class Network:
             item, at = each.item, self._at(each.terminal)
             base_ohm, steps = self.buses[at].base_kv ** 2 / BASE_MVA, float(self._is_on(each))
             if item.kind != "EquivalentShunt" and steps:
-                solved = self._objects.solved(
-                    "SvShuntCompensatorSections", "ShuntCompensator", item.key
-                )
-                steps = (solved or item).number("sections")
+                solved = ("SvShuntCompensatorSections", "ShuntCompensator", "sections")
+                steps = self._objects.setting(item, "sections", solved)
             if item.kind == "NonlinearShuntCompensator":
                 points = self._objects.pointing(f"{item.kind}Point", item.kind, item.key)
                 used = (point for point in points if point.number("sectionNumber") <= steps)

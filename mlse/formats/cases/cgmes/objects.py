@@ -92,6 +92,8 @@ class Objects:
     def __init__(self, documents: Iterable[Document]) -> None:
         self.by_key: dict[str, Object] = {}
         self._by_kind: dict[str, list[Object]] = defaultdict(list)
+        self.overruled: list[Object] = []
+        """Those whose ``setting`` in the stored solution is not their own."""
         self._pointing: dict[tuple[str, str], dict[str, list[Object]]] = {}
         order = list(PROFILES)
         for document in sorted(documents, key=lambda each: order.index(each.profile)):
@@ -140,6 +142,16 @@ class Objects:
         """The state variable of the class ``kind`` that the SV profile has for an object."""
         return next(iter(self.pointing(kind, name, at)), None)
 
+    def setting(self, item: Object, name: str, solved: tuple[str, str, str]) -> float:
+        """An attribute, unless the SV profile has it: ``solved`` is the class there, its attribute
+        that points at ``item``, and the one with the value.
+        """
+        if (variable := self.solved(*solved[:2], item.key)) is None:
+            return item.number(name)
+        if (value := variable.number(solved[2])) != item.number(name, value):
+            self.overruled.append(item)
+        return value
+
 
 def _records(document: Document) -> Iterator[tuple[str, str, dict[str, str]]]:
     for kind, table in _imported(document).items():
@@ -166,8 +178,9 @@ def _imported(document: Document) -> dict[str, Any]:
     parser = CimParser({}, document.version, ignore_errors=True)
     parser.logger = _SILENT
     with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder, "profile.xml")).write_text(text, "utf-8")
+        file = Path(folder, "profile.xml")
         try:
+            file.write_bytes(_without_extensions(text.encode()))
             parser.parse_files(str(file), encoding="utf-8")
         except SyntaxError as error:
             raise GridError(
@@ -178,3 +191,13 @@ def _imported(document: Document) -> dict[str, Any]:
         except Exception as error:
             raise GridError(f"{document.place} cannot be imported: {error}") from None
     return {kind: t for tables in parser.get_cim_dict().values() for kind, t in tables.items()}
+
+
+def _without_extensions(xml: bytes) -> bytes:
+    """Less the attributes of vendors' namespaces, which the importer would take for CIM's own."""
+    from lxml import etree
+
+    root = etree.fromstring(xml, etree.XMLParser(resolve_entities=False))
+    for foreign in (found := root.xpath("/*/*/*[not(contains(namespace-uri(), '/TC57/'))]")):
+        foreign.getparent().remove(foreign)
+    return bytes(etree.tostring(root, encoding="utf-8")) if found else xml

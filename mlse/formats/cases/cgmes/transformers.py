@@ -69,8 +69,7 @@ def _apply(
     changer: Object, objects: Objects, windings: list[Winding], at: int, affected: tuple[int, ...]
 ) -> None:
     least, most = changer.number("lowStep"), changer.number("highStep")
-    solved = objects.solved("SvTapStep", "TapChanger", changer.key)
-    step = solved.number("position") if solved else changer.number("step")
+    step = objects.setting(changer, "step", ("SvTapStep", "TapChanger", "position"))
     if not least <= step <= most < least + MOST_POSITIONS:
         raise changer.fault(f"its step is {step:g}, of {least:g} to {most:g}. Correct one of them.")
     steps = np.r_[step, np.arange(least, most + 1)]
