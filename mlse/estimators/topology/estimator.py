@@ -246,7 +246,7 @@ class Topology(ChunkedEstimator):
         averages, layout, reports = state.averages, self.layout, state.reports
         stations = Station(
             self._local_ends,
-            np.nan_to_num(reports, nan=NO_REPORT).astype(np.int64),
+            np.where(np.isnan(reports), self._unreported, reports).astype(np.int64),
             averages.states,
             averages.long.means,
             averages.weights,
@@ -256,6 +256,7 @@ class Topology(ChunkedEstimator):
             self.settings.closed_share,
             self._fault_odds,
             state.swap_odds,
+            self._node_section,
         )
         starts = layout.node_starts, layout.breaker_starts
         posterior = search_partitions(stations, *starts, state.labels)
@@ -402,7 +403,7 @@ class Topology(ChunkedEstimator):
         """1 for each node with a branch. Where the layout names none, any node may have one."""
         feeds = [
             not each.branches or node in each.branches.values()
-            for each in self.layout.substations
+            for each in self._sections.substations
             for node in each.nodes
         ]
         return np.array(feeds, dtype=np.int64)
@@ -410,8 +411,29 @@ class Topology(ChunkedEstimator):
     @cached_property
     def _size_priors(self) -> Floats:
         odds = self.settings.split_share / (1.0 - self.settings.split_share)
-        priors = [size_priors(self._local_ends[b], self._feeds[n], odds) for n, b in self._spans]
+        layout = self._sections
+        spans = zip(pairwise(layout.node_starts), pairwise(layout.breaker_starts), strict=True)
+        priors = [
+            size_priors(layout.ends[low:high] - first, self._feeds[first:end], odds)
+            for (first, end), (low, high) in spans
+        ]
         return np.concatenate(priors)
+
+    @cached_property
+    def _sections(self) -> StationLayout:
+        """The same nodes, with a substation for each bus of the case, and so with no couplers."""
+        yards = self.layout.substations
+        return StationLayout(tuple(each for yard in yards for each in yard.sections or (yard,)))
+
+    @cached_property
+    def _node_section(self) -> Integers:
+        sizes = np.diff(self._sections.node_starts)
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def _unreported(self) -> Integers:
+        """By breaker: what stands for a missing report. The case itself says a coupler is open."""
+        return np.where(np.isin(self.layout.breakers, self._sections.breakers), NO_REPORT, 0)
 
     @cached_property
     def _fault_odds(self) -> float:
@@ -420,7 +442,7 @@ class Topology(ChunkedEstimator):
     @cached_property
     def _odds_apart(self) -> Floats:
         """By node: the prior odds that its PMU alone disagrees, through a split or a fault."""
-        starts, stations = self.layout.node_starts, self._node_station
+        starts, stations = self._sections.node_starts, self._node_section
         of_one_node = np.minimum(starts[stations] + 1, starts[stations + 1] - 1)
         odds: Floats = np.exp(self._size_priors[of_one_node]) + self._fault_odds
         return odds

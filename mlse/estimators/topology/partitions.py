@@ -31,7 +31,7 @@ _LOG_FAILED_PMU = math.log(1e-4)
 # A live bus with no line is a generator's island, or else the layout's ties are wrong.
 _LOG_UNFED = math.log(1e-3)
 # Columns of the work space, a row per block. _WEIGHT (Σw) and _SUM (Σwz) have one for each axis.
-_COUNT, _DEAD, _WEIGHT, _SUM, _SQUARES, _JOINS, _MAX_JOINS, _FED = 0, 1, 2, 4, 6, 7, 8, 9
+_IN_SECTION, _DEAD, _WEIGHT, _SUM, _SQUARES, _JOINS, _MAX_JOINS, _FED = 0, 1, 2, 4, 6, 7, 8, 9
 _WORST, _TOTAL, _CHI2, _P_FAULT = 10, 11, 12, 13
 """For ``_weigh_faults``. The last two are by node, and _P_FAULT has a column for each axis."""
 WORK_COLUMNS = 15
@@ -66,6 +66,9 @@ class Station(NamedTuple):
     """The prior odds that a PMU is faulty."""
     swap_odds: Floats
     """By node: the odds that its PMU is swapped with one of another substation."""
+    sections: Integers
+    """By node: the bus that the case has it in. A section's nodes are consecutive, and
+    ``size_priors`` has a run for each section."""
 
 
 @compiled
@@ -103,7 +106,6 @@ def log_posterior(station: Station, labels: Integers, parts: Integers, work: Flo
     work[:] = 0.0
     for node in range(labels.size):
         block = labels[node]
-        work[block, _COUNT] += 1.0
         work[block, _FED] += station.feeds[node]
         work[block, _DEAD] += station.states[node] == DEAD
         for axis in range(2):
@@ -111,25 +113,38 @@ def log_posterior(station: Station, labels: Integers, parts: Integers, work: Flo
             work[block, _WEIGHT + axis] += weight
             work[block, _SUM + axis] += weight * mean
             work[block, _SQUARES] += weight * mean * mean
-    largest = reference = 0
+    reference = 0
     for block in range(labels.size):
-        if work[block, _COUNT] > work[largest, _COUNT]:
-            largest = block
         if _weight(work, block) > _weight(work, reference):
             reference = block
-    total = 0.0
+    total = _split_prior(station, labels, work)
     for block in range(labels.size):
-        if labels[block] == block:
-            if block != largest:
-                total += station.size_priors[int(work[block, _COUNT])]
-            if _weight(work, block) > 0.0:
-                total += _LOG_FAILED_PMU * work[block, _DEAD] + _scatter(work, block)
-                total += 0.0 if work[block, _FED] else _LOG_UNFED
+        if _weight(work, block) > 0.0:
+            total += _LOG_FAILED_PMU * work[block, _DEAD] + _scatter(work, block)
+            total += 0.0 if work[block, _FED] else _LOG_UNFED
     total += _weigh_faults(station, labels, work)
     for block in range(labels.size):
         if block != reference and _weight(work, block) > 0.0:
             total += _gap_prior(work, block, reference)
     return total + _report_likelihood(station, labels, parts, work)
+
+
+@compiled
+def _split_prior(station: Station, labels: Integers, work: Floats) -> float:
+    """Σ log π over the blocks of each section but its largest. Joining sections costs nothing."""
+    total, first = 0.0, 0
+    while first < labels.size:
+        end, largest = first, 0
+        while end < labels.size and station.sections[end] == station.sections[first]:
+            work[labels[end], _IN_SECTION] += 1.0
+            end += 1
+        for node in range(first, end):
+            size = int(work[labels[node], _IN_SECTION])
+            work[labels[node], _IN_SECTION] = 0.0
+            size, largest = min(size, largest), max(size, largest)
+            total += station.size_priors[first + size] if size else 0.0
+        first = end
+    return total
 
 
 @compiled

@@ -111,6 +111,7 @@ def _search(
             stations.closed_share,
             stations.fault_odds,
             stations.swap_odds[first:end],
+            stations.sections[first:end],
         )
         space.keys[0] = 0
         visited = _Visited(

@@ -1,7 +1,8 @@
 """The node-breaker model of substations, and how their nodes tie to a grid's elements."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from re import fullmatch
 
@@ -29,6 +30,8 @@ class Substation:
     shunt: str | None = None
     injections: tuple[str, ...] = ()
     """Further nodes at which power enters, where the bus has several loads or generators."""
+    sections: tuple["Substation", ...] = ()
+    """The substations that it is made of, in the order of its nodes, if couplers join several."""
 
     def __post_init__(self) -> None:
         where = f"substation {self.name}"
@@ -116,16 +119,17 @@ class StationLayout:
         """The layout in which substations that couplers could join are one, tied to no bus."""
         if not self.couplers:
             return self
-        yards: dict[str, Substation] = {}
+        members: dict[str, list[Substation]] = defaultdict(list)
         for name, each in zip(self.yard_names, self.substations, strict=True):
-            if (yard := yards.setdefault(name, each)) is not each:
-                nodes, breakers = yard.nodes + each.nodes, {**yard.breakers, **each.breakers}
-                yards[name] = Substation(name, nodes, breakers)
-        homes = {node: name for name, yard in yards.items() for node in yard.nodes}
-        for coupler, pair in self.couplers.items():
-            yard = yards[homes[pair[0]]]
-            yards[yard.name] = replace(yard, breakers={**yard.breakers, coupler: pair})
-        return StationLayout(tuple(yards.values()))
+            members[name].append(each)
+        yards = []
+        for name, own in members.items():
+            nodes = dict.fromkeys(node for each in own for node in each.nodes)
+            breakers = {label: pair for each in own for label, pair in each.breakers.items()}
+            breakers |= {label: pair for label, pair in self.couplers.items() if pair[0] in nodes}
+            yard = Substation(name, tuple(nodes), breakers, sections=tuple(own))
+            yards.append(yard if len(own) > 1 else own[0])
+        return StationLayout(tuple(yards))
 
     def buses(self, closed: Booleans) -> Integers:
         """Each node's bus for these breaker states, as the position from 1 of its first node."""

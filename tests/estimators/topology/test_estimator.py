@@ -149,6 +149,7 @@ def test_the_climb_finds_what_a_search_of_every_breaker_state_does(seed):
         0.9,
         0.005,
         np.zeros(6),
+        np.zeros(6, np.int64),
     )
 
     def score(states):

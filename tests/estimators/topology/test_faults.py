@@ -83,7 +83,7 @@ def test_the_odds_of_a_fault_are_those_of_the_joint_gaussians():
     def score(odds):
         fixed = (np.full(4, LIVE), means, std**-2.0, np.ones(4, int), np.zeros(4), 0.05, 0.9)
         work = (np.empty(4, np.int64), np.empty((4, WORK_COLUMNS)))
-        station = Station(ends, none, *fixed, odds, np.zeros(4))
+        station = Station(ends, none, *fixed, odds, np.zeros(4), np.zeros(4, np.int64))
         return log_posterior(station, np.zeros(4, np.int64), *work)
 
     def density(*sizes):

@@ -38,20 +38,18 @@ class Stations:
         self.breakers = _sorted({network.switch_ids[switch]: switch for switch in live})
 
     def _with_spare_nodes(self, ends: Mapping[Object, list[str]]) -> dict[str, int]:
-        """Each node's bus. One in no bus, such as a spare busbar, goes with the nearest."""
+        """Each node's bus. One in no bus, such as a spare busbar, goes with the one it adjoins."""
         neighbours = defaultdict(list)
         for first, second in ends.values():
             neighbours[first].append(second)
             neighbours[second].append(first)
-        live = self._network.grid.bus_in_service
         homes = dict(self._network.topology.bus_of)
-        for wanted in (True, False):
-            waiting = deque(node for node, bus in homes.items() if live[bus] == wanted)
-            while waiting:
-                for other in sorted(neighbours[node := waiting.popleft()]):
-                    if other not in homes:
-                        homes[other] = homes[node]
-                        waiting.append(other)
+        waiting = deque(homes)
+        while waiting:
+            for other in neighbours[node := waiting.popleft()]:
+                if other not in homes:
+                    homes[other] = homes[node]
+                    waiting.append(other)
         return homes
 
     def layout(self) -> StationLayout:

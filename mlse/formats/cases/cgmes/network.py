@@ -91,9 +91,13 @@ class Network:
 
     def _fill_base_voltages(self) -> None:
         """A bus that states none, as at a boundary, takes that of the far end of its line."""
-        for item in self.topology.terminals:
-            if item.kind in LINES:
-                near, far = (self.buses[self._at(end)] for end in self.topology.ends(item))
+        topology = self.topology
+        for item in (
+            *(each for each in topology.terminals if each.kind in LINES),
+            *topology.switches,
+        ):
+            if min(pair := [topology.bus_at(end, -1) for end in topology.ends(item)]) >= 0:
+                near, far = (self.buses[at] for at in pair)
                 near.base_kv, far.base_kv = near.base_kv or far.base_kv, far.base_kv or near.base_kv
         for end in self._objects.of("PowerTransformerEnd"):
             if (at := self.topology.bus_at(self._objects.target(end, "Terminal"), -1)) >= 0:
@@ -397,8 +401,9 @@ class Network:
             is_live = is_joined  # Only the meters can say.
         if is_live.all() or not is_live.any():
             return grid
-        idle = [grid.bus_ids[at] for at in np.flatnonzero(~is_live)]
-        self._notes["Buses that are cut off or have no source are out of service: {}."] = idle
+        off = (self.buses[at] for at in np.flatnonzero(~is_live))
+        if idle := [bus.id for bus in off if self.topology.is_equipped(bus.nodes)]:
+            self._notes["Buses that are cut off or have no source are out of service: {}."] = idle
         return with_cut_off(grid, ~is_live)
 
     def _drawn_mva(self, injection: Injection) -> complex:

@@ -49,10 +49,10 @@ class Topology:
             for terminal in terminals:
                 self.at_node[self.node(terminal)].append((equipment, terminal))
         self.switches = [each for each in self.terminals if each.kind in SWITCHES]
-        groups = self._groups()
-        self.buses = self._buses([nodes for nodes in groups if self._is_bus(nodes)])
+        self.buses = self._buses(self._bus_groups(list(self._groups())))
         self.bus_of = {node: at for at, bus in enumerate(self.buses) for node in bus.nodes}
-        """A node with nothing but open switches or busbars around it is in no bus."""
+        """A node with nothing but open switches or busbars around it is in no bus, unless it lies
+        between two."""
 
     def _read_terminals(self) -> None:
         objects = self.objects
@@ -108,7 +108,19 @@ class Topology:
             groups[label].append(node)
         return groups.values()
 
-    def _is_bus(self, nodes: list[str]) -> bool:
+    def _bus_groups(self, groups: list[list[str]]) -> list[list[str]]:
+        """Those with equipment, and the spare ones through which switches could join two such."""
+        places = {node: at for at, nodes in enumerate(groups) for node in nodes}
+        is_bus = np.array([self.is_equipped(nodes) for nodes in groups])
+        ends = [[places[self.node(end)] for end in self.ends(each)] for each in self.switches]
+        pairs = np.array(ends, np.int64).reshape(-1, 2)
+        spares = components(pairs[~is_bus[pairs].any(axis=1)], len(groups))
+        both_ways = np.r_[pairs, pairs[:, ::-1]]
+        reached = {(spares[a], b) for a, b in both_ways if is_bus[b] and not is_bus[a]}
+        counts = Counter(spare for spare, _ in reached)
+        return [nodes for at, nodes in enumerate(groups) if is_bus[at] or counts[spares[at]] > 1]
+
+    def is_equipped(self, nodes: list[str]) -> bool:
         return any(
             not self.joins_nodes(each) if each.kind in SWITCHES else each.kind not in PASSIVE
             for node in nodes
