@@ -164,8 +164,8 @@ def _visit(station: Station, visited: _Visited, colours: Integers) -> float:
 def _climb(station: Station, visited: _Visited, last: Integers) -> None:
     """Visit the neighbours of the best partition so far, until none is better.
 
-    The starts are one bus, the buses that the reports give, the dead nodes apart, and the last
-    frame's partition. A neighbour moves one node, merges two blocks, or cuts one in two.
+    The starts are one bus, the buses that the reports give, the dead nodes apart, the last
+    frame's partition, and the case's. A neighbour moves one node, merges two blocks, or cuts one.
     """
     size = last.size
     colours, here = zeros(size), zeros(size)
@@ -176,6 +176,7 @@ def _climb(station: Station, visited: _Visited, last: Integers) -> None:
     _visit(station, visited, colours)
     _visit(station, visited, here)
     _visit(station, visited, last)
+    _visit(station, visited, station.sections)
     best = -math.inf
     while visited.scores[_best(visited)] > best:
         best = visited.scores[_best(visited)]

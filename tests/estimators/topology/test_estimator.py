@@ -6,8 +6,6 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import mlse
 from mlse.estimators.topology.partitions import LIVE, WORK_COLUMNS, Station, label, log_posterior
@@ -127,8 +125,7 @@ def test_forty_nodes_in_a_mesh():
     assert of(run(table, layout), "bus") == [1 + n % 3 for n in range(40)]
 
 
-@settings(max_examples=40)
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(40))
 def test_the_climb_finds_what_a_search_of_every_breaker_state_does(seed):
     rng = np.random.default_rng(seed)
     ends = np.array([(n, (n + 1) % 6) for n in range(6)] + [(0, 3)])

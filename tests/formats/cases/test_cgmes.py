@@ -211,7 +211,7 @@ def test_topology_judges_a_coupler_that_the_model_has_open(file, gap):
     assert "Q-coupler" in read_grid(file).branch_ids
     assert [own.bus for own in read_layout(file).substations] == ["bar2", "South"]
     readings = phasors(layout, lambda _, node: np.exp(gap * (1j - 0.5) * ("2" in node)))
-    table = pd.DataFrame([{"time": 0.0, **readings}])
+    table = pd.DataFrame([{"time": 0.0, **readings, "breaker.Q-coupler.closed": 1}])
     found = (
         mlse.estimator("topology", layout=file, check_units=False).estimate(table).values.iloc[0]
     )
@@ -222,10 +222,11 @@ def with_a_spur(**opened):
     """The station, with a busbar transfer for line 2, and a feeder behind a breaker."""
     cim = station()
     cim.bus("Farm", 20)
-    cim.bus("Spur", 20)
+    cim.bus("Spur", 20, "between")
+    cim.equipment("Disconnector", "isolator", ["between", "Spur"], {"open": "false"})
     cim.equipment("ACLineSegment", "L3", ["Spur", "Farm"], r=0.5, x=0.9, bch=0)
     cim.equipment("EnergyConsumer", "E", ["Farm"], {"p": 3, "q": 1})
-    cim.equipment("Breaker", "CB3", ["Town", "Spur"], {"open": "false"})
+    cim.equipment("Breaker", "CB3", ["Town", "between"], {"open": "false"})
     cim.equipment("Disconnector", "transfer", ["South", "bay2"], {"open": "true"})
     cim.changer("RatioTapChanger", "T2-end1", 3, stepVoltageIncrement=1.25)
     for name, is_open in opened.items():
@@ -241,6 +242,7 @@ def with_a_spur(**opened):
         ({"coupler": True}, {"coupler": True, "CB2": True, "transfer": False}),
         ({"coupler": True}, {"transfer": False}),
         ({"CB1": True}, {}),
+        ({"CB3": True, "isolator": True}, {}),
         ({"CB3": True}, {"CB3": True}),
         ({"CB3": True}, {}),
     ],
@@ -262,6 +264,19 @@ def test_a_switch_that_the_model_has_open_is_followed(file, tmp_path, before, af
         assert (list(found.status), list(found.reason)) == (["ok"], [""])
         for node in layout.nodes:
             assert found.values[f"node.{node}.vm_pu"].iloc[0] == pytest.approx(abs(at_nodes[node]))
+
+
+@pytest.mark.parametrize("report", [None, 0, 1])
+def test_with_no_phasor_a_report_decides_and_else_the_model(file, tmp_path, report):
+    grid, layout = read_grid(with_a_spur(CB3=True).write(file)), read_layout(file)
+    now = read_grid(with_a_spur(CB3=not report).write(tmp_path / "now.zip"))
+    scan = exact_scan(now).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Town|Mill))")
+    reports = {f"breaker.{name}.closed": name != "transfer" for name in layout.breakers}
+    table = scan.assign(**reports, **{"breaker.CB3.closed": report})
+    found = mlse.estimator("wls", grid=grid, layout=layout).estimate(table)
+    assert (list(found.status), list(found.reason)) == (["ok"], [""])
+    expected = abs(np.nan_to_num(voltages(now)["Spur"]))
+    assert found.values["node.Spur.vm_pu"].iloc[0] == pytest.approx(expected)
 
 
 def test_a_stated_switch_brings_in_the_buses_that_were_cut_off(file, tmp_path):
