@@ -86,7 +86,7 @@ def _rotor(model: str, remark: str = "") -> Callable[[Values, float], Device]:
     """The converter of a rotor record to ``model``, with M = 2H and one subtransient reactance."""
 
     def convert(values: Values, mva: float) -> Device:
-        _require_positive(values, "H", "Td10", "Td20", "Tq20")
+        _require_positive(values, "H", "Td10", "Td20", "Tq20", "xd", "xq", "xd1", "xd2")
         converted = values | {"M": 2 * values["H"], "xq2": values["xd2"], "takes_power": 1.0}
         remarks = remark
         if not values.get("Tq10"):
@@ -95,6 +95,7 @@ def _rotor(model: str, remark: str = "") -> Callable[[Values, float], Device]:
             if model not in SALIENT:
                 remarks = remark or f"is simulated as {model}"
                 remarks += ", and with X'q = Xq for a salient pole"
+        _require_positive(converted, "xq1", "Tq10")
         return Device(model, converted, remarks)
 
     return convert
@@ -123,7 +124,7 @@ def _control(
     def convert(given: Values, mva: float) -> Device:
         values = dict(given)
         _require_positive(values, *positive.split())
-        remarks = [remark for step in (*adapt, _saturation) for remark in step(values)]
+        remarks = [remark for step in (*adapt, _saturation, _blocked) for remark in step(values)]
         _check_ranges(values, {lead for lead, _ in pairs} | {"THETAP"})
         for lead, lag in pairs:
             if values[lead] and not values[lag]:
@@ -136,13 +137,21 @@ def _control(
     return convert
 
 
+def _limit_pairs(values: Values) -> list[tuple[str, str]]:
+    """The names of each upper limit and its lower one."""
+    pairs = [(name, name[:-3] + "MIN") for name in values if name.endswith("MAX")]
+    pairs += [("UO", "UC"), ("Ropen", "Rclose"), ("maxerr", "minerr")]
+    return [(high, low) for high, low in pairs if low in values]
+
+
 def _check_ranges(values: Values, signed: set[str]) -> None:
     for name, value in values.items():
         is_negative_lag = name.startswith("T") and name not in signed and value < 0
         if is_negative_lag or (name in _CODES and value not in _CODES[name]):
             raise _InvalidValueError(f"{name} cannot be {value:g}. Correct it.")
-        if name.endswith("MAX") and value < values.get(least := name[:-3] + "MIN", value):
-            raise _InvalidValueError(f"{name} is below {least}. Correct them.")
+    for high, low in _limit_pairs(values):
+        if values[high] < values[low]:
+            raise _InvalidValueError(f"{high} is below {low}. Correct them.")
 
 
 def _saturation(values: Values) -> Iterator[str]:
@@ -151,6 +160,15 @@ def _saturation(values: Values) -> Iterator[str]:
         if min(e1, s1, e2, s2) <= 0 or (e2 - e1) * (e2 * s2 - e1 * s1) <= 0:
             values.update(SE1=0.0, SE2=0.0)
             yield "has no saturation, as E1, SE1, E2 and SE2 are not two points of a rising curve"
+
+
+def _blocked(values: Values) -> Iterator[str]:
+    """Zeros that an author may have meant as no limit. In PSS/E they are limits too."""
+    for high, low in _limit_pairs(values):
+        if values[high] == values[low] == 0:
+            yield f"has {high} = {low} = 0, which blocks that signal"
+    if values.get("VELM") == 0:
+        yield "has VELM = 0, so its gate cannot move"
 
 
 def _self_excited(values: Values) -> Iterator[str]:
@@ -194,7 +212,10 @@ def _one_shaft(values: Values) -> Iterator[str]:
     if sum(values[f"K{stage}"] for stage in "1357") <= 0:
         raise _InvalidValueError("K1, K3, K5 and K7 give the machine no power. Correct them.")
     if any(values[name] for name in ("JBUS", "JID", "K2", "K4", "K6", "K8")):
-        yield "drives no second machine, so JBUS, its unit, K2, K4, K6 and K8 are left out"
+        yield (
+            "drives no second machine, which so misses all of its turbine's response: JBUS, its "
+            "unit, K2, K4, K6 and K8 are left out"
+        )
 
 
 def _plain_valve(values: Values) -> Iterator[str]:
@@ -388,7 +409,8 @@ def translate(record: DynamicRecord, mva: float) -> tuple[Role, Device] | None:
     for role, models in _MODELS.items():
         if record.model in models:
             layout, convert = models[record.model]
-            names, numbers = layout.split(), record.numbers()
+            names = layout.split()
+            numbers = (_with_numbered_unit(record) if "JID" in names else record).numbers()
             if len(numbers) != len(names):
                 raise record.fault(f"it has {len(numbers)} values. Give its {len(names)}.")
             try:
@@ -399,6 +421,14 @@ def translate(record: DynamicRecord, mva: float) -> tuple[Role, Device] | None:
     named = (role for role, family in _FAMILIES.items() if re.match(family, record.model))
     found = next(named, None) if record.user_code is None else _USER_CODES.get(record.user_code)
     return (found, typical(found)) if found else None
+
+
+def _with_numbered_unit(record: DynamicRecord) -> DynamicRecord:
+    """A steam turbine's record, with a number for its second unit, whose id may be such as 'L'."""
+    values = list(record.values)
+    if len(values) > 1 and any(character.isalpha() for character in values[1][:2]):
+        values[1] = "1"
+    return replace(record, values=tuple(values))
 
 
 def is_rotor(record: DynamicRecord) -> bool:
