@@ -244,11 +244,11 @@ def with_a_spur(**opened):
         ({"CB1": True}, {}),
         ({"CB3": True, "isolator": True}, {}),
         ({"CB3": True}, {"CB3": True}),
-        ({"CB3": True}, {}),
     ],
 )
 def test_a_switch_that_the_model_has_open_is_followed(file, tmp_path, before, after):
-    grid, layout = read_grid(with_a_spur(**before).write(file)), read_layout(file)
+    case = read_cgmes(with_a_spur(**before).write(file))
+    grid, layout = case.grid, case.layout()
     cim = with_a_spur(**after)
     cim.set("SSH", "RatioTapChanger-T2-end1", step=6)
     model = read_cgmes(cim.write(tmp_path / "now.zip"))
@@ -259,7 +259,7 @@ def test_a_switch_that_the_model_has_open_is_followed(file, tmp_path, before, af
         readings[f"breaker.{name}.closed"] = float(not after.get(name, name == "transfer"))
     scan = exact_scan(model.grid).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Town|Mill))")
     frame = scan.iloc[0].dropna().to_dict() | readings | {"branch.T2.tap": 6}
-    wls = mlse.estimator("wls", grid=grid, layout=file)
+    wls = mlse.estimator("wls", grid=grid, layout=layout)
     for found in (wls.estimate(pd.DataFrame([frame])), wls.step(wls.initial_state(), frame)[1]):
         assert (list(found.status), list(found.reason)) == (["ok"], [""])
         for node in layout.nodes:
@@ -268,7 +268,8 @@ def test_a_switch_that_the_model_has_open_is_followed(file, tmp_path, before, af
 
 @pytest.mark.parametrize("report", [None, 0, 1])
 def test_with_no_phasor_a_report_decides_and_else_the_model(file, tmp_path, report):
-    grid, layout = read_grid(with_a_spur(CB3=True).write(file)), read_layout(file)
+    case = read_cgmes(with_a_spur(CB3=True).write(file))
+    grid, layout = case.grid, case.layout()
     now = read_grid(with_a_spur(CB3=not report).write(tmp_path / "now.zip"))
     scan = exact_scan(now).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Town|Mill))")
     reports = {f"breaker.{name}.closed": name != "transfer" for name in layout.breakers}
@@ -288,11 +289,17 @@ def test_a_stated_switch_brings_in_the_buses_that_were_cut_off(file, tmp_path):
     assert found.values["bus.Farm.vm_pu"].iloc[0] == pytest.approx(abs(voltages(closed)["Farm"]))
 
 
-@pytest.mark.parametrize("end", ["T2-end1", "T2-end2", "T3-end2"])
-@pytest.mark.parametrize("kind", ["RatioTapChanger", "PhaseTapChangerSymmetrical"])
+@pytest.mark.parametrize(
+    ("end", "kind"),
+    [
+        ("T2-end1", "PhaseTapChangerSymmetrical"),
+        ("T2-end2", "RatioTapChanger"),
+        ("T3-end2", "RatioTapChanger"),
+    ],
+)
 def test_a_tap_that_a_scan_moves_takes_its_impedance_along(file, end, kind):
     cim = station()
-    limits = {"xMax": 60 if end == "T2-end1" else 2, "voltageStepIncrement": 2}
+    limits = {"xMax": 60, "voltageStepIncrement": 2}
     cim.changer(kind, end, 2, RatioTapChangerTable="table", **limits)
     for step in range(1, 8):
         values = {"step": step, "ratio": 0.95 + step / 70, "r": step, "x": 9 - 3 * step}

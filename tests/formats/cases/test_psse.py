@@ -224,6 +224,16 @@ def test_a_scan_moves_a_transformer_along_its_table(quantity, table, winding, va
     np.testing.assert_allclose(moved.admittance, read(winding).admittance)
 
 
+def test_a_star_point_at_a_low_voltage_does_not_stop_a_substations_recipe(tmp_path):
+    lines = "1,2,3,'1'\n0,0.1,, 0,0.2,, 0,0.28,, 0.6\n1.6\n1.6\n1.6"
+    (tmp_path / "a.raw").write_text(raw(transformer=lines))
+    assert abs(solve_power_flow(mlse.read_grid(tmp_path / "a.raw")).voltages[-1]) < 0.7
+    recipe = 'kind = "substations"\ncase = "a.raw"\n[splits.test.groups.a]\ncases = 1'
+    (tmp_path / "recipe.toml").write_text(recipe)
+    mlse.simulate(tmp_path / "recipe.toml", tmp_path / "data")
+    assert len(pd.read_parquet(next((tmp_path / "data/test").glob("*.parquet")))) == 1
+
+
 def test_a_scan_brings_in_an_idle_three_winding_transformer():
     idle, running = (
         grid_of(raw(transformer=f"1,2,3,'1'{',' * 8}{on}\n0,0.1,, 0,0.2,, 0,0.28\n1\n1\n1"))

@@ -319,7 +319,7 @@ class Network:
         curves = []
         for at, branch in enumerate(self.branches):
             if branch.tap and branch.factors is not None and (now := branch.impedance):
-                positions = branch.tap.least + np.arange(len(branch.tap.ratios))
+                positions = branch.tap.least + np.arange(len(branch.tap.ratios), dtype=np.float64)
                 factors = [now.real, 1j * now.imag] @ branch.factors / now
                 curves.append(Curve(f"branch.{branch.id}.tap", at, positions, factors))
         return with_curves(with_taps(controls, taps), curves)
