@@ -197,7 +197,7 @@ def _grid(
         admittance=two_ports(impedance, charging, charging, ratio),
         is_link=is_link,
         shift_deg=shift_deg,
-        vm_min_pu=bus.optional("VMIN"),
+        vm_min_pu=bus.optional("VMIN").clip(min=0),
         vm_max_pu=bus.optional("VMAX"),
     )
 

@@ -94,10 +94,11 @@ def pandapower_grid(network: Mapping[str, Any], name: str, source: str) -> Grid:
         field: np.concatenate([getattr(part, field) for part in parts])
         for field in Branches._fields[1:-1]
     }
+    is_star = np.arange(len(buses)) >= len(buses) - len(stars)
     grid = Grid(
         name=name,
         base_mva=base,
-        bus_ids=(*map(str, buses.index[: len(buses) - len(stars)]), *stars.ids),
+        bus_ids=(*map(str, buses.index[~is_star]), *stars.ids),
         kind=kinds,
         base_kv=system.base_kv,
         shunt=shunt,
@@ -106,8 +107,8 @@ def pandapower_grid(network: Mapping[str, Any], name: str, source: str) -> Grid:
         injects=injects,
         vm_pu=vm_pu,
         va_deg=va_deg,
-        vm_min_pu=buses.optional("min_vm_pu"),
-        vm_max_pu=buses.optional("max_vm_pu"),
+        vm_min_pu=np.where(is_star, -np.inf, buses.optional("min_vm_pu").clip(min=0)),
+        vm_max_pu=np.where(is_star, np.inf, buses.optional("max_vm_pu")),
         branch_ids=tuple(chain.from_iterable(part.branch_ids for part in parts)),
         **columns,
         controls=controls_of(

@@ -30,8 +30,6 @@ def with_star_points(network: Mapping[str, Any], source: str) -> dict[str, Any]:
         {
             "vn_kv": buses.positive("vn_kv")[ends[0]],
             "in_service": buses.in_service[ends].any(axis=0),
-            "min_vm_pu": -np.inf,
-            "max_vm_pu": np.inf,
         },
         buses.index.max() + 1 + np.arange(len(running)),
         dtype=object,
