@@ -68,7 +68,7 @@ def phasors(layout, of_node):
 def test_the_conformity_models_give_their_stored_voltages(name, buses):
     model = read_cgmes(PUBLIC / f"{name}.zip")
     stored, solved, layout = stored_voltages(model), voltages(model.grid), model.layout()
-    assert len(stored) == len(layout.substations) == buses
+    assert len(stored) == buses and stored.keys() <= {own.bus for own in layout.substations}
     assert max(abs(solved[bus] - voltage) for bus, voltage in stored.items()) < 3e-4
 
     scan = exact_scan(model.grid)
@@ -78,14 +78,15 @@ def test_the_conformity_models_give_their_stored_voltages(name, buses):
         max(abs(found.values[f"bus.{b}.vm_pu"].iloc[0] - abs(v)) for b, v in stored.items()) < 3e-4
     )
 
-    readings = phasors(layout, lambda own, _: stored[own.bus])
-    readings |= {f"breaker.{breaker}.closed": 1.0 for breaker in layout.breakers}
+    readings = phasors(layout, lambda own, _: stored.get(own.bus, 0))
+    for breaker in layout.switchyards.breakers:
+        readings[f"breaker.{breaker}.closed"] = float(breaker not in layout.couplers)
     table = pd.concat([scan, pd.DataFrame([readings])], axis=1)
     found = mlse.estimator("wls", grid=model.grid, layout=layout).estimate(table)
     assert list(found.status) == ["ok"]
     for own in layout.substations:
         found_pu = found.values[f"node.{own.nodes[-1]}.vm_pu"].iloc[0]
-        assert found_pu == pytest.approx(abs(stored[own.bus]), abs=3e-4)
+        assert found_pu == pytest.approx(abs(stored.get(own.bus, 0)), abs=3e-4)
 
 
 @public
@@ -205,16 +206,128 @@ def test_topology_judges_a_coupler_that_the_model_has_open(file, gap):
         cim.set("EQ", name, name="Q")
     closed = read_layout(cim.write(file))
     cim.set("SSH", "coupler", open="true")
-    layout = read_layout(cim.write(file), for_grid=False)
+    layout = read_layout(cim.write(file)).switchyards
     assert layout.breakers == closed.breakers == ("CB2", "Q-CB1", "Q-coupler")
     assert "Q-coupler" in read_grid(file).branch_ids
     assert [own.bus for own in read_layout(file).substations] == ["bar2", "South"]
     readings = phasors(layout, lambda _, node: np.exp(gap * (1j - 0.5) * ("2" in node)))
-    table = pd.DataFrame([{"time": 0.0, **readings}])
+    table = pd.DataFrame([{"time": 0.0, **readings, "breaker.Q-coupler.closed": 1}])
     found = (
         mlse.estimator("topology", layout=file, check_units=False).estimate(table).values.iloc[0]
     )
     assert found["breaker.Q-coupler.closed"] == (not gap)
+
+
+def with_a_spur(**opened):
+    """The station, with a busbar transfer for line 2, and a feeder behind a breaker."""
+    cim = station()
+    cim.bus("Farm", 20)
+    cim.bus("Spur", 20, "between")
+    cim.equipment("Disconnector", "isolator", ["between", "Spur"], {"open": "false"})
+    cim.equipment("ACLineSegment", "L3", ["Spur", "Farm"], r=0.5, x=0.9, bch=0)
+    cim.equipment("EnergyConsumer", "E", ["Farm"], {"p": 3, "q": 1})
+    cim.equipment("Breaker", "CB3", ["Town", "between"], {"open": "false"})
+    cim.equipment("Disconnector", "transfer", ["South", "bay2"], {"open": "true"})
+    cim.changer("RatioTapChanger", "T2-end1", 3, stepVoltageIncrement=1.25)
+    for name, is_open in opened.items():
+        cim.set("SSH", name, open=str(is_open))
+    return cim
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"coupler": True}, {"coupler": True}),
+        ({"coupler": True}, {}),
+        ({"coupler": True}, {"coupler": True, "CB2": True, "transfer": False}),
+        ({"coupler": True}, {"transfer": False}),
+        ({"CB1": True}, {}),
+        ({"CB3": True, "isolator": True}, {}),
+        ({"CB3": True}, {"CB3": True}),
+    ],
+)
+def test_a_switch_that_the_model_has_open_is_followed(file, tmp_path, before, after):
+    case = read_cgmes(with_a_spur(**before).write(file))
+    grid, layout = case.grid, case.layout()
+    cim = with_a_spur(**after)
+    cim.set("SSH", "RatioTapChanger-T2-end1", step=6)
+    model = read_cgmes(cim.write(tmp_path / "now.zip"))
+    truth, buses = voltages(model.grid), model._network.buses
+    at_nodes = {node: np.nan_to_num(truth[bus.id]) for bus in buses for node in bus.nodes}
+    readings = phasors(layout, lambda _, node: at_nodes[node])
+    for name in layout.switchyards.breakers:
+        readings[f"breaker.{name}.closed"] = float(not after.get(name, name == "transfer"))
+    scan = exact_scan(model.grid).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Town|Mill))")
+    frame = scan.iloc[0].dropna().to_dict() | readings | {"branch.T2.tap": 6}
+    wls = mlse.estimator("wls", grid=grid, layout=layout)
+    for found in (wls.estimate(pd.DataFrame([frame])), wls.step(wls.initial_state(), frame)[1]):
+        assert (list(found.status), list(found.reason)) == (["ok"], [""])
+        for node in layout.nodes:
+            assert found.values[f"node.{node}.vm_pu"].iloc[0] == pytest.approx(abs(at_nodes[node]))
+
+
+@pytest.mark.parametrize("report", [None, 0, 1])
+def test_with_no_phasor_a_report_decides_and_else_the_model(file, tmp_path, report):
+    case = read_cgmes(with_a_spur(CB3=True).write(file))
+    grid, layout = case.grid, case.layout()
+    now = read_grid(with_a_spur(CB3=not report).write(tmp_path / "now.zip"))
+    scan = exact_scan(now).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Town|Mill))")
+    reports = {f"breaker.{name}.closed": name != "transfer" for name in layout.breakers}
+    table = scan.assign(**reports, **{"breaker.CB3.closed": report})
+    found = mlse.estimator("wls", grid=grid, layout=layout).estimate(table)
+    assert (list(found.status), list(found.reason)) == (["ok"], [""])
+    expected = abs(np.nan_to_num(voltages(now)["Spur"]))
+    assert found.values["node.Spur.vm_pu"].iloc[0] == pytest.approx(expected)
+
+
+def test_a_stated_switch_brings_in_the_buses_that_were_cut_off(file, tmp_path):
+    grid = read_grid(with_a_spur(CB3=True).write(file))
+    closed = read_grid(with_a_spur().write(tmp_path / "closed.zip"))
+    scan = exact_scan(closed).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Mill))")
+    found = mlse.estimator("wls", grid=grid).estimate(scan.assign(**{"switch.CB3.closed": 1}))
+    assert (list(found.status), list(found.reason)) == (["ok"], [""])
+    assert found.values["bus.Farm.vm_pu"].iloc[0] == pytest.approx(abs(voltages(closed)["Farm"]))
+
+
+@pytest.mark.parametrize(
+    ("end", "kind"),
+    [
+        ("T2-end1", "PhaseTapChangerSymmetrical"),
+        ("T2-end2", "RatioTapChanger"),
+        ("T3-end2", "RatioTapChanger"),
+    ],
+)
+def test_a_tap_that_a_scan_moves_takes_its_impedance_along(file, end, kind):
+    cim = station()
+    limits = {"xMax": 60, "voltageStepIncrement": 2}
+    cim.changer(kind, end, 2, RatioTapChangerTable="table", **limits)
+    for step in range(1, 8):
+        values = {"step": step, "ratio": 0.95 + step / 70, "r": step, "x": 9 - 3 * step}
+        cim.add(
+            "EQ", "RatioTapChangerTablePoint", f"p{step}", RatioTapChangerTable="table", **values
+        )
+    grid, name = read_grid(cim.write(file)), "T3-2" if "T3" in end else "T2"
+    cim.set("SSH", f"{kind}-{end}", step=7)
+    assert grid.controls.curve_channels
+    moved = in_state(grid, ((f"branch.{name}.tap", 7.0),))
+    np.testing.assert_allclose(moved.admittance, read_grid(cim.write(file)).admittance)
+
+
+def test_a_vendors_attributes_are_not_taken_for_the_standards(file):
+    files = station().files()
+    grid = read_grid(zipped(file, files))
+    end = "</cim:ACLineSegment>"
+    own = '<v:Cable.x xmlns:v="http://example.com/v#">99</v:Cable.x>'
+    files["EQ.xml"] = files["EQ.xml"].replace(end, own + end)
+    assert_same(read_grid(zipped(file, files)), grid)
+
+
+def test_steps_that_the_solution_overrules_are_noted(file):
+    cim = with_a_spur()
+    cim.add("SV", "SvTapStep", "tap", TapChanger="RatioTapChanger-T2-end1", position=3)
+    cim.add("SV", "SvShuntCompensatorSections", "steps", ShuntCompensator="bank", sections=1)
+    grid, _, (note,) = read_case_file(cim.write(file))
+    assert grid.controls.shunt_steps == [1] and "for LinearShuntCompensator 'bank'." in note
 
 
 def test_ids_are_readable_and_do_not_depend_on_the_order():

@@ -44,11 +44,9 @@ class Model:
         profiles = ", ".join(_profiles(self.documents))
         return f"CGMES {self.documents[0].version}, with the profiles {profiles}"
 
-    def layout(self, for_grid: bool = True) -> StationLayout:
-        """With ``for_grid`` each substation is a bus, and else all that its switches could join."""
+    def layout(self) -> StationLayout:
         with located(self._source, GridError):
-            stations = Stations(self._network)
-            return stations.layout() if for_grid else stations.switchyards()
+            return Stations(self._network).layout()
 
     def legend(self) -> dict[str, list[str]]:
         """By heading, a line for each id with the mRIDs that it stands for."""
@@ -117,6 +115,12 @@ def read_cgmes(path: Path) -> Model:
     network = Network(Topology(objects), path.resolve().name if path.is_dir() else path.stem)
     grid = with_jumpers_as_links(network.grid)
     notes += [*network.notes, *unbalanced_note(grid, network.buses)]
+    if objects.overruled:
+        names = listing(f"{item.kind} '{item.name}'" for item in objects.overruled)
+        notes.append(
+            f"The steps of the SV profile are taken, and not the other ones of SSH, for {names}. "
+            "If SSH is the later, leave SV out."
+        )
     return Model(grid, tuple(notes), documents, network, str(path))
 
 
