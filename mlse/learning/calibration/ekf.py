@@ -8,7 +8,7 @@ true dq currents are smooth latent states, and all the readings are noisy output
     swing       2H dω/dt = Pm − Te − D (ω − 1),  Te = ψ''q Id + ψ''d Iq,  dδ/dt = ω0 (ω − 1)
     exciter     vf = clip[(K + s Kt Tb) / (1 + s Tb) (Vref − V + Vs)] / (1 + s Te)
     stabiliser  Vs = clip[(Ks + s K1 + s² K2) / (1 + s T2)² · s Tw / (1 + s Tw) ω]
-    governor    Pm = Pref − G (1 + s F T3) / [(1 + s T1) (1 + s T4) (1 + s T3)] (ω − 1) − κ Pref (ω − 1)
+    governor    Pm = Pref − {κ Pref + G (1 + s F T3) / [(1 + s T1) (1 + s T4) (1 + s T3)]} (ω − 1)
 
 Where vf is measured it is a random walk instead. Vref and Pref are random walks too, which take up
 what the generic controls miss. Pm is a torque: κ is 1 for a turbine that holds its power, as in
