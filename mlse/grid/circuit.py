@@ -9,7 +9,7 @@ with Y from ``Circuit.admittance`` and the right side from ``Circuit.injected``.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, Self, get_args, get_origin
@@ -359,6 +359,13 @@ class Circuit(_Arrays):
         entries = self.branches.entries
         moving = entries - np.where(row == column, self.grounding[row], 0)
         return np.asarray(entries + (scale[row] * scale[column] - 1) * moving)
+
+    def with_lines_scaled(self, factor: float) -> "Circuit":
+        """A copy in which every line but the switches has this many times its impedance."""
+        branches = self.branches
+        is_line = (self.length_km > 0) & ~self.is_switch
+        scale = np.where(is_line[branches.element[branches.entry_conductors[0]]], factor, 1.0)
+        return replace(self, branches=replace(branches, entries=branches.entries / scale))
 
     def admittance(self) -> csc_array:
         """The nodal admittance matrix of the branches, the shunts and the sources' impedances."""

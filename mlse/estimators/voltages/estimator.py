@@ -19,6 +19,7 @@ from mlse.core.tables.table import as_table, check_state, columns, frame_cells, 
 from mlse.estimators.voltages import reasons
 from mlse.estimators.voltages.feeder_outputs import FeederOutputs, feeder_outputs
 from mlse.estimators.voltages.interval_means import Means
+from mlse.estimators.voltages.line_lengths import Lengths
 from mlse.estimators.voltages.meter_history import MeterHistory
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.hypotheses import NO_FIT, Fit, Search, Watch
@@ -64,6 +65,7 @@ class Network(NamedTuple):
     """The state to which the method's memory belongs."""
     recent: Recent = Recent()
     """The last scans in that state."""
+    lengths: Lengths = Lengths()
 
 
 class ScanState(NamedTuple):
@@ -336,12 +338,15 @@ class VoltageEstimator(ChunkedEstimator):
                 changes, doubts = watch.state(stated), {}
                 row, after, _ = self._attempt(changes, scan, elapsed_s, memory, network.used)
                 history.forget_biases()
+                network = network._replace(lengths=Lengths())
         codes = reasons.about("rejected", names, row.rejected) if len(row.rejected) else ()
         for code, rows in doubts.items():
             codes += reasons.about(code, names, rows)
         if watch.hypotheses:
             row = spanning(row, watch, stated, len(self.model.equations.voltages))
             codes += network_codes(self.grid, stated, watch)
+        if self.model.feeder:
+            row, network = self._in_state(changes)._with_lengths_tested(row, network)
         if row.actuators is not None and self.model.feeder:
             codes += moved_codes(self.model.feeder, changes, row.actuators)
         codes += row.codes if len(live.rows) else (reasons.NO_MEASUREMENTS,)
@@ -354,6 +359,20 @@ class VoltageEstimator(ChunkedEstimator):
         if watch is not network.watch:
             network = network._replace(watch=watch)
         return row._replace(codes=codes), after, network
+
+    def _with_lengths_tested(self, row: Row, network: Network) -> tuple[Row, Network]:
+        """A multiphase grid's row, with bars that allow for what is seen of its lines' error."""
+        if (outputs := self._feeder_outputs) is None or row.values is None or row.std is None:
+            return row, network
+        std, codes = row.std, row.codes
+        if row.lengths is not None:
+            network = network._replace(lengths=(found := network.lengths.after(row.lengths)))
+            if (added := found.variances(partial(row.lengths.derivative, outputs))) is not None:
+                sizes = 2 * np.flatnonzero(~outputs.equations.unknowns.is_neutral)
+                if found.is_clear and (added[sizes] > std[sizes] ** 2).any():
+                    codes += (reasons.LINE_IMPEDANCES,)
+                std = np.sqrt(std**2 + added)
+        return row._replace(values=outputs.with_chances(row.values, std), std=std, codes=codes), network
 
     def _after_steps(
         self, network: Network, changes: Changes, row: Row

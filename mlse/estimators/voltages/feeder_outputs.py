@@ -44,10 +44,11 @@ class FeederOutputs:
             shown = np.r_[shown, [at for at in every[equations.first_injection :] if names[2 * at]]]
         sequences = meters.negative_sequences if quality else every[:0]
         self._members = np.r_[shown, sequences, every[equations.unknowns.actuators]]
-        self._equations, self._parts = equations, np.cumsum([len(shown), len(sequences)])
+        self.equations, self._parts = equations, np.cumsum([len(shown), len(sequences)])
         self._groups = equations.groups.select(self._members)
         rows = (2 * shown[:, None] + np.arange(2)).ravel()
         self._scales, self._quality = row_scales(feeder, rows), quality
+        self.extras = flows, quality
         self._phases = np.flatnonzero(~equations.unknowns.is_neutral)
         self.channels = tuple(names[row] for row in rows.tolist())
         if quality:
@@ -82,26 +83,35 @@ class FeederOutputs:
             squares += variances(sparse_jacobian(groups, blocks, count)).reshape(-1, 2)
             std = np.sqrt(squares + _ROUNDING_PU**2)
             std[is_polar & (values[:, 0] <= std[:, 0]), 1] = np.sqrt(UNIFORM_ANGLE_VARIANCE)
-        is_known = self._equations.live[self._members, None] & (
+        is_known = self.equations.live[self._members, None] & (
             True if observable is None else observable[self._members]
         )
         both = np.where(is_known, np.array([values, std]), np.nan)
         shown, sequences, actuators = np.split(both, self._parts, axis=1)
         cells = shown.reshape(2, -1) * self._scales
         if self._quality:
-            nodes = shown[:, : len(self._equations.voltages)]
-            cells = np.hstack([cells, self._unbalance(nodes[0], sequences), self._outside(nodes)])
+            nodes = shown[:, : len(self.equations.voltages)]
+            chance = self._outside(*nodes[:, :, 0])
+            outside = [chance, np.full(len(chance), np.nan)]
+            cells = np.hstack([cells, self._unbalance(nodes[0], sequences), outside])
         return Cells(cells[0], cells[1], actuators[:, :, 0].T)
 
+    def with_chances(self, values: Floats, std: Floats) -> Floats:
+        """The values, with the chances of being outside the limits that these wider σ give."""
+        if not self._quality:
+            return values
+        sizes = slice(0, 2 * len(self.equations.voltages), 2)
+        return np.r_[values[: -len(self._phases)], self._outside(values[sizes], std[sizes])]
+
     def _unbalance(self, nodes: Floats, negative: Floats) -> Floats:
-        positive = self._equations.meters.sequence(1) @ (nodes[:, 0] * np.exp(1j * nodes[:, 1]))
+        positive = self.equations.meters.sequence(1) @ (nodes[:, 0] * np.exp(1j * nodes[:, 1]))
         return np.asarray(100.0 * negative[:, :, 0] / np.abs(positive))
 
-    def _outside(self, nodes: Floats) -> Floats:
+    def _outside(self, sizes: Floats, std: Floats) -> Floats:
         """The chance in per cent, which has no σ of its own."""
-        (sizes, std), circuit = nodes[:, self._phases, 0], self._equations.feeder.circuit
+        sizes, std, circuit = sizes[self._phases], std[self._phases], self.equations.feeder.circuit
         chance = ndtr((circuit.vm_min_pu - sizes) / std) + ndtr((sizes - circuit.vm_max_pu) / std)
-        return np.array([100.0 * chance, np.full(len(chance), np.nan)])
+        return np.asarray(100.0 * chance)
 
 
 @lru_cache(maxsize=12)

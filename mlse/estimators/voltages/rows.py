@@ -5,6 +5,7 @@ from typing import NamedTuple
 from mlse.core.arrays import Complexes, Floats, Integers
 from mlse.core.results import Status
 from mlse.estimators.voltages.bias import Residuals
+from mlse.estimators.voltages.line_lengths import Score
 from mlse.estimators.voltages.scans import NO_ROWS
 
 
@@ -45,3 +46,5 @@ class Row(NamedTuple):
     """For the test of steps, if a prior could hide a switching."""
     actuators: Floats | None = None
     """(actuators, 2): a multiphase grid's, as their magnitudes and σ, to be told if they moved."""
+    lengths: Score | None = None
+    """For the test of a multiphase grid's impedances."""

@@ -78,15 +78,15 @@ class FeederEquations(Equations):
 
 
 @lru_cache(maxsize=16)
-def feeder_equations(feeder: Feeder) -> FeederEquations:
-    """``feeder`` is a ``wiring``."""
+def feeder_equations(feeder: Feeder, lengths: float = 1.0) -> FeederEquations:
+    """``feeder`` is a ``wiring``, and ``lengths`` a factor on its lines' impedances."""
     meters = meters_of(feeder.case)
     own, circuit, live = meters.unknowns, feeder.operated, feeder.live
     nodes, width = len(live), own.count * (1 + len(_EXPONENTS) * len(feeder.actuators))
     kinds = (circuit.branches, circuit.shunts, circuit.sources)
     wires = sparse.vstack([elements.incidence(nodes) for elements in kinds], "csr")
     rows, nodes_read, variants, values = map(
-        np.concatenate, zip(*_admittances(feeder, own), strict=True)
+        np.concatenate, zip(*_admittances(feeder, own, lengths), strict=True)
     )
     plain = variants == 0
     fixed = sparse.csr_array((values[plain], (rows[plain], nodes_read[plain])), wires.shape)
@@ -135,9 +135,10 @@ _Entries = tuple[Integers, Integers, Integers, Complexes]
 """Of the conductors' currents: each entry's conductor, node, variant and value in per unit."""
 
 
-def _admittances(feeder: Feeder, own: Unknowns) -> Iterator[_Entries]:
+def _admittances(feeder: Feeder, own: Unknowns, lengths: float) -> Iterator[_Entries]:
     """Those of the branches, the shunts and the sources, with their conductors in that order."""
-    circuit, base_v = feeder.operated, np.append(feeder.circuit.base_v, 0.0)
+    circuit = feeder.operated.with_lines_scaled(lengths)
+    base_v = np.append(feeder.circuit.base_v, 0.0)
     branches, shunts = circuit.branches, circuit.shunts
 
     def entries(

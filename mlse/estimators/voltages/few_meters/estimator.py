@@ -120,6 +120,7 @@ class PriorEstimator(VoltageEstimator):
             cells = self._feeder_outputs.cells(voltages, posterior.variances_of, mode=mode)
             actuators = cells.actuators if self._tells_of_actuators else None
             row = Row(status, cells.values, cells.std, rejected, codes, actuators=actuators)
+            row = row._replace(lengths=posterior.line_lengths()) if measured else row
             return row, Memory(probabilities, past, adaptation)
         # The mean square error of any other answer than the mode, under the posterior.
         bias = voltages - mode

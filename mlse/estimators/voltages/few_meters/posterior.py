@@ -30,6 +30,7 @@ from mlse.estimators.voltages.ammeters import (
 )
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.prior import Prior
+from mlse.estimators.voltages.line_lengths import STEP, Score, with_longer_lines
 from mlse.estimators.voltages.network_model import ROUNDING_STEP, damping
 from mlse.estimators.voltages.scans import Scan, is_nonzero
 from mlse.grid.equations import POWER, build_groups, linearise_rows
@@ -51,6 +52,8 @@ _SHORT_STEP, _GOOD_RATE = 0.02, 0.3
 _TAIL_SIGMAS, _APPLIANCE_MW, _TAIL_SHARE = (3.0, 8.0), 0.012, 0.05
 # Of the median covariance of the rows, in terms of the unknowns. Stored models' estimates have it.
 _FIXED_SHARE = 1e-11
+# The σ of the part of a scan's score for the lines' impedances that the prior's lasting errors make.
+_LASTING = 0.5
 # A current that is small at the start says little of the angles' offset, beside a voltage.
 _CURRENT_ANGLE_WEIGHT = 1e-3
 
@@ -214,6 +217,20 @@ class Posterior:
             for columns in point.stand_ins.mirror_images(std, rows, self.system.covariance_times):
                 variances += row_squares(outputs @ columns)
         return variances
+
+    def line_lengths(self) -> Score:
+        """What the scan says of a multiphase grid's impedances."""
+        point, equations = self.point, self.point.specified.model.multiphase
+        assert equations is not None
+        longer, rows = with_longer_lines(equations), point.scan.rows
+        measured = np.r_[point.mean.ravel(), point.scan.values]
+        every = np.r_[point.specified.rows.ravel(), rows]
+        moved = linearise_rows(longer, every, point.unknowns, measured)[0]
+        if point.currents is not None and (found := point.stand_ins) is not None:
+            currents = currents_at(longer, rows[point.currents.places], point.unknowns)[0]
+            moved[point.measurements[point.currents.places]] = found.values - found.matrix @ currents
+        derivative = self.system.fit(_decorrelated(point.residuals - moved, self.slopes) / STEP)
+        return Score.of(self.fit, derivative, _LASTING, self.unknowns)
 
     def _least_variance(self) -> float:
         """That of a value which the prior fixes, since a table's σ must be above zero."""

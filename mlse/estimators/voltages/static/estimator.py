@@ -18,7 +18,7 @@ from mlse.estimators.voltages.observability import Plan, analyse_observability
 from mlse.estimators.voltages.scans import Scan
 from mlse.estimators.voltages.settings import StaticSettings
 from mlse.estimators.voltages.static.hypothesis import least_squares, static_fit
-from mlse.estimators.voltages.static.outputs import Outputs, feeder_cells
+from mlse.estimators.voltages.static.outputs import Outputs, feeder_cells, line_lengths
 from mlse.estimators.voltages.static.problem import Problem, Solution, build_problem
 from mlse.estimators.voltages.static.screened import Screened, WarmStart
 from mlse.grid.channels import all_channels
@@ -47,17 +47,18 @@ class StaticEstimator(VoltageEstimator):
             return unsolved(plan, scan, rejected, len(self._channels)), None
         # Covariance: carry G⁻¹ to the error bars of the outputs.
         reference = solution if warm is None or len(rejected) else warm.reference
-        has_bars, actuators = self.settings.error_bars, None
+        has_bars, actuators, lengths = self.settings.error_bars, None, None
         if self._feeder_outputs:
             cells = feeder_cells(self._feeder_outputs, solution, reference if has_bars else None)
             values, std, actuators = cells.values, cells.std if has_bars else None, cells.actuators
+            lengths = line_lengths(solution) if has_bars else None
         else:
             values = self._outputs.values(solution)
             std = self._outputs.std(reference) if has_bars else None
 
         codes: tuple[str, ...] = () if consistent else (reasons.MODEL_MISMATCH,)
         codes += self._critical(plan, scan, solution.problem, rejected, residuals)
-        return Row(Status.OK, values, std, rejected, codes, residuals, actuators=actuators), warm
+        return Row(Status.OK, values, std, rejected, codes, residuals, None, actuators, lengths), warm
 
     def _critical(
         self, plan: Plan, scan: Scan, last: Problem, rejected: Integers, left: Residuals | None

@@ -14,12 +14,13 @@ from scipy import sparse
 from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import LEAST_STD
 from mlse.estimators.voltages.feeder_outputs import Cells, FeederOutputs
+from mlse.estimators.voltages.line_lengths import STEP, Score, longer_groups
 from mlse.estimators.voltages.network_model import UNIFORM_ANGLE_VARIANCE, NetworkModel
 from mlse.estimators.voltages.scans import NO_ROWS
 from mlse.estimators.voltages.static.factors import Factor, QrFactor
 from mlse.estimators.voltages.static.problem import Solution
 from mlse.grid.channels import all_channels, row_scales
-from mlse.grid.equations import POLAR, Groups, measurement_function
+from mlse.grid.equations import POLAR, Groups, linearise, measurement_function
 from mlse.grid.network import BusKind
 from mlse.numerics.sparse.normal import Rows
 
@@ -28,6 +29,8 @@ _ZERO_PHASOR_PU, _ROUNDING_PU = 1e-9, 1e-10
 _CURVATURE = 3.0**2 / 2.0
 # The share of its weight that a muted ammeter keeps. With none, the gain could be singular.
 _MUTED = 1e-6
+# The least share of a meter's σ that is taken to last, in the test of the lines' impedances.
+_LASTING = 0.15
 
 
 class Outputs:
@@ -106,6 +109,20 @@ def feeder_cells(outputs: FeederOutputs, solution: Solution, reference: Solution
         return reference.output_std**2
 
     return outputs.cells(unknowns, variances, observable=observable)
+
+
+def line_lengths(solution: Solution) -> Score:
+    """What a scan says of a multiphase grid's impedances."""
+    problem, point, factor = solution.problem, solution.point, solution.covariance
+    groups, equations = problem.plan.groups, problem.plan.model.multiphase
+    assert isinstance(factor, QrFactor) and equations is not None and groups.members is not None
+    longer = longer_groups(equations, groups.members)._replace(modes=groups.modes)
+    moved = linearise(longer, point.unknowns, equations.nodes, problem.measured)[0]
+    ties = np.zeros(factor.system.rows - moved.size)
+    both = (point.residuals, (point.residuals - moved) / STEP)
+    residuals, derivative = (factor.system.fit(np.r_[own.ravel(), ties]) for own in both)
+    steady = 0.0 if problem.scan.steady is None else np.abs(problem.scan.steady).max(initial=0.0)
+    return Score.of(residuals, derivative, max(float(steady), _LASTING), point.unknowns)
 
 
 def phasor_std(groups: Groups, sizes: Floats, variances: Floats) -> Floats:

@@ -102,11 +102,12 @@ class PseudoWls(VoltageEstimator):
         )
         if self._feeder_outputs:
             cells = self._feeder_outputs.cells(posterior.unknowns, posterior.variances_of)
-            values, std, actuators = cells
+            (values, std, actuators), lengths = cells, posterior.line_lengths()
         else:
-            (values, std), actuators = self._cells(posterior), None
+            (values, std), actuators, lengths = self._cells(posterior), None, None
         bars = std if self.settings.error_bars else None
-        return Row(Status.OK, values, bars, rejected, codes, actuators=actuators), last
+        row = Row(Status.OK, values, bars, rejected, codes, actuators=actuators, lengths=lengths)
+        return row, last
 
     def _cells(self, posterior: Posterior) -> Floats:
         """The table's values and σ, (2, channels)."""
