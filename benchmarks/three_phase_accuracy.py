@@ -10,7 +10,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -71,12 +70,7 @@ def scored(scans, estimator, grid) -> tuple[str, ...]:
 
 
 def with_longer_lines(grid):
-    branches = grid.circuit.branches
-    is_line = np.char.startswith(branches.ids, "line-")[branches.element]
-    scale = np.where(is_line[branches.entry_conductors[0]], _LONGER, 1.0)
-    return feeder_of(
-        replace(grid.circuit, branches=replace(branches, entries=branches.entries / scale))
-    )
+    return feeder_of(grid.circuit.with_lines_scaled(_LONGER))
 
 
 def few_meters(circuit: str, out: Path, seed: int, notes: list[str]) -> Iterator[tuple[str, ...]]:

@@ -17,8 +17,6 @@ from power_grid_model import (
 
 from mlse.core.arrays import Floats, Integers
 
-METHODS = (CalculationMethod.iterative_linear, CalculationMethod.newton_raphson)
-
 
 class PowerGridModelFeeder:
     def __init__(
@@ -96,11 +94,11 @@ class PowerGridModelFeeder:
         }
         self._model = PowerGridModel(components)
 
-    def estimate(self, method: CalculationMethod, tolerance: float) -> Floats:
+    def estimate(self, tolerance: float) -> Floats:
         """The magnitudes, (scans, buses, 3)."""
         return self._model.calculate_state_estimation(
             symmetric=False,
-            calculation_method=method,
+            calculation_method=CalculationMethod.iterative_linear,
             error_tolerance=tolerance,
             max_iterations=100,
             update_data=self._readings,

@@ -1,8 +1,8 @@
 """``wls`` on the European LV feeder, beside power-grid-model's asymmetric estimator.
 
 Both read V, P and Q on each phase at the head and at all 55 customers. Ours is timed through
-``estimate`` at its defaults, with error bars and the tests for bad data. The peer has neither, and
-the faster of its two methods counts.
+``estimate`` at its defaults, with error bars and the tests for bad data. The peer has neither. It
+runs its default method, the iterative linear one: its Newton-Raphson finds this feeder singular.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ import pandas as pd
 from pandapower.networks import ieee_european_lv_asymmetric
 
 import mlse
-from benchmarks.peers.power_grid_model_feeder import METHODS, PowerGridModelFeeder
+from benchmarks.peers.power_grid_model_feeder import PowerGridModelFeeder
 from benchmarks.speed.timing import Figure, Options, check_agreement, cpu_seconds
 from benchmarks.targets import Target
 from mlse.grid.channels import channel_values
@@ -51,18 +51,17 @@ def european_lv(options: Options) -> Iterator[Figure]:
     table = pd.concat([pd.DataFrame({"time": np.arange(float(_SCANS))}), table, stated], axis=1)
 
     wls = mlse.estimator("wls", grid=grid)
-    rivals = {method.name: partial(peer.estimate, method, _TOLERANCE) for method in METHODS}
+    rival = partial(peer.estimate, _TOLERANCE)
     ours = wls.estimate(table).values.to_numpy()[:, ::2].reshape(_SCANS, -1, 3)
     # The source's bus is left out: behind a delta winding, the peer takes it from its voltmeter.
-    apart = max(np.abs(rival() - ours)[:, 1:].max() for rival in rivals.values())
+    apart = np.abs(rival() - ours)[:, 1:].max()
     check_agreement("In pu, wls and power-grid-model", apart, _MOST_APART_PU)
-    seconds = cpu_seconds(rivals | {"ours": partial(wls.estimate, table)}, options.repeats)
-    best = min(rivals, key=seconds.__getitem__)
+    seconds = cpu_seconds({"peer": rival, "ours": partial(wls.estimate, table)}, options.repeats)
     each = {name: f"{1e3 * own / _SCANS:.3g} ms" for name, own in seconds.items()}
     detail = (
-        f"a scan of 2,721 nodes: {each['ours']}, peer {each[best]} ({best}); {apart:.0e} pu apart"
+        f"a scan of 2,721 nodes: {each['ours']}, peer {each['peer']}; {apart:.0e} pu apart"
     )
-    ratio = seconds[best] / seconds["ours"]
+    ratio = seconds["peer"] / seconds["ours"]
     yield Figure("three_phase_vs_power_grid_model", ratio, detail, Target(least=1))
 
 

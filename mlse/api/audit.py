@@ -31,6 +31,7 @@ from mlse.core.settings import merge, resolve
 from mlse.core.tables.table import as_table, times
 from mlse.estimators.voltages.audit.faults import OF_METERS
 from mlse.estimators.voltages.audit.inputs import Knowledge, history_of
+from mlse.estimators.voltages.audit.lengths import line_factor, with_lines_scaled
 from mlse.estimators.voltages.audit.phases import LEAST_SCANS, Identified, identify_phases, rephased
 from mlse.estimators.voltages.audit.screen import Screen
 from mlse.estimators.voltages.audit.search import MOST_FINDINGS, search
@@ -134,7 +135,7 @@ def audit_files(
     tell(recording.notes)
     with blaming(source_name(source)), one_thread():
         table = as_table(recording.table)
-        phases = None
+        phases = lines = None
         if isinstance(grid, Feeder):
             meters_in(grid, tuple(table.columns.tolist()), known.settings.std).check_any(grid)
             if (phases := identify_phases(grid, table)).moves:
@@ -146,11 +147,14 @@ def audit_files(
                 f"no scan can be solved on the grid {grid.name}. Check that this is the case that "
                 "the readings come from, and their units."
             )
-        before, found = _chi2(screen), search(screen)
+        before = _chi2(screen)
+        if isinstance(grid, Feeder) and (lines := line_factor(screen, table, known)):
+            screen = Screen(history_of(table, with_lines_scaled(grid, lines.estimate), known))
+        found = search(screen)
         rows = rows_of(screen.history, found)
     notes = _notes(screen, known, len(found))
     if phases and isinstance(grid, Feeder):
-        rows = with_feeder_rows(rows, grid, phases.moves, screen.actuators)
+        rows = with_feeder_rows(rows, grid, phases.moves, lines, screen.actuators)
         notes += _feeder_notes(phases)
     findings = as_frame(rows, times(table))
     # A failure leaves none of the files.
@@ -244,7 +248,7 @@ def _notes(screen: Screen, known: Knowledge, found: int) -> list[str]:
 
 
 def _feeder_notes(phases: Identified) -> list[str]:
-    notes = ["The impedances of a multiphase grid are not audited."]
+    notes = ["A multiphase grid's lines are audited all together, and not one by one."]
     if phases.customers:
         notes.append(
             f"Of {phases.customers:,} single-phase customers with a voltmeter, {phases.tested:,} "

@@ -23,6 +23,7 @@ from scipy.special import expit, logit
 from mlse.core.arrays import Floats, Integers
 from mlse.core.quantities import wrap_degrees
 from mlse.estimators.voltages.feeder_outputs import FeederOutputs, feeder_outputs
+from mlse.estimators.voltages.scans import Scan
 from mlse.grid.equations import Groups
 from mlse.grid.feeders.equations import FeederEquations, feeder_equations
 from mlse.numerics.sparse.least_squares import Fit
@@ -32,6 +33,7 @@ STEP = 0.02
 _WRONG, _SPREAD, _MEMORY_SCANS = 0.02, 0.25, 100
 # In σ: the most that one scan can say for an error, so that a passing fault is soon forgotten.
 _MOST_SCORE = 4.0
+_LEAST_LASTING = 0.15
 # The probabilities of an error from which the bars widen, and from which it is named.
 _POSSIBLE, _CLEAR = 0.05, 0.95
 
@@ -101,6 +103,11 @@ class Lengths(NamedTuple):
             return None
         square = self.size**2 + 1.0 / (self.precision + _SPREAD**-2)
         return probability * square * derivative() ** 2
+
+
+def lasting_share(scan: Scan) -> float:
+    """τ of an estimate with no prior: the largest share of a meter's σ that is steady."""
+    return float(np.abs([] if scan.steady is None else scan.steady).max(initial=_LEAST_LASTING))
 
 
 def with_longer_lines(equations: FeederEquations) -> FeederEquations:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlse.core.arrays import Floats
+from mlse.estimators.voltages.audit.table import ALL_LINES
 from mlse.evaluation.report.network_map import Mark, NetworkMap
 from mlse.evaluation.report.page import Cell, LineChart, Page, Section, Table, number
 from mlse.grid.network import Grid
@@ -45,7 +46,8 @@ def audit_page(
     headings = ("Finding", "Explanation", "Element", "Kind", *values, "Start", "End")
     table = Table.of((*headings, ("Evidence", "χ²")), rows)
     # The best explanations are drawn last, over their look-alikes.
-    marks = tuple(_mark(grid, row) for row in sorted(records, key=lambda row: -row.explanation))
+    placed = (row for row in records if row.element != ALL_LINES)
+    marks = tuple(_mark(grid, row) for row in sorted(placed, key=lambda row: -row.explanation))
     conducts = grid.closed & (grid.from_bus != grid.to_bus)
     drawing = NetworkMap.of(grid.bus_ids, whole_branches(grid).ends, conducts, marks)
     starts = np.arange(0, chi2.shape[1], -(-chi2.shape[1] // _MOST_POINTS))

@@ -199,14 +199,16 @@ def covariance_roots(fronts: Fronts, squares: Floats, roots: Floats) -> None:
 @compiled
 def row_variances(fronts: Fronts, roots: Floats, rows: RowsByFront) -> Floats:
     """hᵀ Z h for each row h."""
-    variances = np.zeros(rows.following.size)
+    variances, values, places = np.zeros(rows.following.size), rows.values, rows.places
     for front in range(fronts.pivots.size):
         size, row = fronts.starts[front + 1] - fronts.starts[front], rows.heads[front]
         while row != _EMPTY:
+            variance, begin, end = 0.0, np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])
             for top in range(fronts.offsets[front], fronts.offsets[front + 1], size):
                 total = 0.0
-                for entry in range(rows.starts[row], rows.starts[row + 1]):
-                    total += rows.values[entry] * roots[top + rows.places[entry]]
-                variances[row] += total * total
+                for entry in range(begin, end):
+                    total += values[entry] * roots[np.uint64(top + places[entry])]
+                variance += total * total
+            variances[row] = variance
             row = rows.following[row]
     return variances

@@ -21,6 +21,7 @@ from mlse.estimators.voltages.audit.faults import (
     Suspect,
 )
 from mlse.estimators.voltages.audit.history import History
+from mlse.estimators.voltages.audit.lengths import LineFactor
 from mlse.estimators.voltages.audit.phases import Move
 from mlse.estimators.voltages.audit.search import Explanation, Finding
 from mlse.estimators.voltages.audit.windows import SHORTEST, best_run
@@ -30,6 +31,8 @@ from mlse.grid.impedances import impedances
 from mlse.grid.network import Grid
 from mlse.grid.switching import control_of, in_state
 
+ALL_LINES = "lines"
+"""The element of a finding about every line of a feeder."""
 _Cells = tuple[str, str, float, float, float, int, int, str]
 _PARTS: dict[str, Callable[[Any], Any]] = {"r_pu": np.real, "x_pu": np.imag, "z_pu": np.abs}
 # A regulator is off from so many σ, in a run of which this share of the scans show it.
@@ -73,9 +76,9 @@ def rows_of(history: History, findings: list[Finding]) -> list[Row]:
 
 
 def with_feeder_rows(
-    rows: list[Row], case: Feeder, moves: list[Move], actuators: Floats
+    rows: list[Row], case: Feeder, moves: list[Move], lines: LineFactor | None, actuators: Floats
 ) -> list[Row]:
-    """The rows, after those of the customers' phases and of the regulators that no table states.
+    """The rows, after those of the customers' phases, the lines and the unstated regulators.
 
     ``actuators`` is (scans, actuators, 2), with each magnitude and its σ. A regulator is found in
     the longest run in which it is clearly off the case's tap, at its mean position there.
@@ -90,6 +93,9 @@ def with_feeder_rows(
         ]
         for move in moves
     ]
+    if lines:
+        cells = (ALL_LINES, IMPEDANCE, 1.0, lines.estimate, lines.std, 0, len(actuators) - 1, "factor")
+        found.append([(cells, lines.evidence)])
     for own, size, series in zip(
         case.actuators, case.settings[0], actuators.swapaxes(0, 1), strict=True
     ):

@@ -94,8 +94,13 @@ class QrFactor:
 
     @classmethod
     def of(cls, plan: Plan, jacobian: Floats, weights: Floats, ties: Floats) -> Self | None:
-        tied = sparse.eye_array(ties.size, format="csr")[np.flatnonzero(ties)]
-        rows = sparse.vstack([sparse_jacobian(plan.groups, jacobian, len(ties)), tied], "csr")
+        own, tied = sparse_jacobian(plan.groups, jacobian, len(ties)), np.flatnonzero(ties)
+        compressed = (
+            np.concatenate([own.data, np.ones(len(tied))]),
+            np.concatenate([own.indices, tied]),
+            np.concatenate([own.indptr, own.nnz + np.arange(1, len(tied) + 1)]),
+        )
+        rows = sparse.csr_array(compressed, shape=(weights.size + len(tied), ties.size))
         with np.errstate(divide="ignore"):
             std = np.r_[weights.ravel(), ties[ties > 0]] ** -0.5
         held = std[weights.size - plan.constraints.size : weights.size]

@@ -94,10 +94,19 @@ def gauss_newton(
             crawled, slow = (unknowns, unknowns - point.unknowns), False
             unknowns = _by_secant(crawled, before) if before else unknowns
         point = problem.linearise(unknowns, move.multipliers)
-        if not factor.reusable or (slow and plan.model.polar):
+        serves = factor.reusable or (_is_plain_feeder(plan) and drift < 1.0)
+        if not serves or (slow and plan.model.polar):
             factor = None
         last, last_size = length, size
     return None
+
+
+def _is_plain_feeder(plan: Plan) -> bool:
+    """Whether a QR factor from near the minimum may finish the iteration, and give the variances.
+
+    Such a step ignores how H has moved, which shifts its limit by as little as the error bars.
+    """
+    return plan.model.feeder is not None and not (plan.has_angles or len(plan.ammeters))
 
 
 def _by_secant(now: tuple[Floats, Floats], before: tuple[Floats, Floats]) -> Floats:
@@ -117,6 +126,7 @@ def _solution(
     is_linear = plan.model.linear or (is_mild and move.length < _LINEAR_STEP)
     point = problem.nudged(point, move) if is_linear else problem.linearise(*move[:2])
     most = np.inf if plan.model.linear else 1.0 if is_mild else _ROUGH_TOLERANCE
+    most = 1.0 if _is_plain_feeder(plan) else most
     return Solution(problem, point, factor, iterations, drift < most and problem.is_judged)
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import LEAST_STD
 from mlse.estimators.voltages.feeder_outputs import Cells, FeederOutputs
-from mlse.estimators.voltages.line_lengths import STEP, Score, longer_groups
+from mlse.estimators.voltages.line_lengths import STEP, Score, lasting_share, longer_groups
 from mlse.estimators.voltages.network_model import UNIFORM_ANGLE_VARIANCE, NetworkModel
 from mlse.estimators.voltages.scans import NO_ROWS
 from mlse.estimators.voltages.static.factors import Factor, QrFactor
@@ -29,8 +29,6 @@ _ZERO_PHASOR_PU, _ROUNDING_PU = 1e-9, 1e-10
 _CURVATURE = 3.0**2 / 2.0
 # The share of its weight that a muted ammeter keeps. With none, the gain could be singular.
 _MUTED = 1e-6
-# The least share of a meter's σ that is taken to last, in the test of the lines' impedances.
-_LASTING = 0.15
 
 
 class Outputs:
@@ -102,7 +100,8 @@ def feeder_cells(outputs: FeederOutputs, solution: Solution, reference: Solution
 
     def variances(rows: sparse.csr_array) -> Floats:
         if reference.output_std is None:
-            factor = _state_covariance(reference)
+            # A flow through a switch needs the factor of the very minimum.
+            factor = _state_covariance(reference.of(reference.problem) if outputs.extras[0] else reference)
             assert isinstance(factor, QrFactor)
             own = reference.relative_variance * factor.system.variances(rows)
             reference.output_std = np.sqrt(own)
@@ -121,8 +120,7 @@ def line_lengths(solution: Solution) -> Score:
     ties = np.zeros(factor.system.rows - moved.size)
     both = (point.residuals, (point.residuals - moved) / STEP)
     residuals, derivative = (factor.system.fit(np.r_[own.ravel(), ties]) for own in both)
-    steady = 0.0 if problem.scan.steady is None else np.abs(problem.scan.steady).max(initial=0.0)
-    return Score.of(residuals, derivative, max(float(steady), _LASTING), point.unknowns)
+    return Score.of(residuals, derivative, lasting_share(problem.scan), point.unknowns)
 
 
 def phasor_std(groups: Groups, sizes: Floats, variances: Floats) -> Floats:

@@ -126,7 +126,8 @@ class Problem:
 
     def first_factor(self, point: Point) -> Factor | None:
         """The factor for a first iteration. Scans with the same start and weights share it."""
-        if self.plan.has_angles or self.stiff or point.unknowns is not self.start:
+        is_own = self.plan.has_angles or (self.stiff and not self.plan.model.feeder)
+        if is_own or point.unknowns is not self.start:
             return self.factorise(point)
         kept = self.plan.memo.first
         if not (kept and _equal(kept[0], self.weights) and _equal(kept[1], self.start)):

@@ -1,9 +1,10 @@
 """Load allocation, the usual practice on feeders, as a baseline.
 
-All loads of one phase share a factor on P and one on Q, which are fitted to the measured flows. The
-source's voltage is fitted to the voltmeters beside those flows. No customer's meter is read, and a
-regulator stays at the stated tap, or else the case's. That is the few-meter posterior under a prior
-in which no load moves by itself.
+All loads of one phase share a factor on P and one on Q, which are fitted to the measured flows. If
+those are totals, the phases share the factors too. Ammeters serve only where no flow's power is
+read. The source's voltage is fitted to the voltmeters beside those meters. No customer's meter is
+read, and a regulator stays at the stated tap, or else the case's. That is the few-meter posterior
+under a prior in which no load moves by itself.
 """
 
 from dataclasses import dataclass, replace
@@ -20,11 +21,13 @@ from mlse.estimators.voltages.few_meters.posterior import build_problem, map_est
 from mlse.estimators.voltages.few_meters.prior import nominal_prior
 from mlse.estimators.voltages.scans import Scan
 from mlse.estimators.voltages.settings import GridSettings
+from mlse.grid.channels import all_channels
 from mlse.grid.feeders.feeder import Feeder
 
 ALLOCATION = "load-allocation"
 # The σ of a phase's factor, which leaves it to the meters.
 _FREE = 3.0
+_TOTALS = ("_from_mw", "_from_mvar", "_to_mw", "_to_mvar")
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,14 @@ class LoadAllocation(PriorEstimator):
     def _estimate_scan(self, scan: Scan, elapsed_s: float, last: Any) -> tuple[Row, Any]:
         model = self.model
         is_flow, buses = model.branches_of(scan.rows) >= 0, model.buses_of(scan.rows)
+        if (is_power := is_flow & (scan.rows < 2 * model.equations.first_current)).any():
+            is_flow = is_power
+        prior, names = self.prior, all_channels(self.grid)
+        if all(names[row].endswith(_TOTALS) for row in scan.rows[is_flow].tolist()):
+            prior = replace(prior, factors=prior.factors.reshape(-1, 2, 2, 3).sum(axis=3))
         is_voltage = scan.rows < 2 * model.equations.first_injection
         scan = scan.where(is_flow | (is_voltage & np.isin(buses, buses[is_flow])))
-        found = map_estimate(
-            build_problem(self.specified, self.prior, scan, self.start), self.prior
-        )
+        found = map_estimate(build_problem(self.specified, prior, scan, self.start), prior)
         if found is None or self._feeder_outputs is None:
             return Row(Status.FAILED, codes=(reasons.NO_CONVERGENCE,)), None
         return Row(Status.OK, self._feeder_outputs.cells(found.unknowns).values), None
