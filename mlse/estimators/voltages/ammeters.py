@@ -68,8 +68,9 @@ class StandIns(NamedTuple):
         for first in range(0, len(chosen), _TOGETHER):
             some = rows[run := chosen[first : first + _TOGETHER]].T.toarray()
             cross = covariance_times(some)
-            variances = (some * cross).sum(axis=0)
-            yield cross * squares[run] / np.where(variances > 0.0, variances, np.inf)
+            # A current that is fixed, as on a phase with no load, leaves its ring to the noise.
+            variances = np.maximum((some * cross).sum(axis=0), squares[run] * std[run] ** 2)
+            yield cross * squares[run] / variances
 
 
 def _pairs_matrix(pairs: Floats) -> sparse.csr_array:
