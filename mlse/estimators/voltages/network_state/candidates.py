@@ -18,6 +18,8 @@ RATIO_STEP = 0.00625
 """The usual step of a tap changer, for a case that gives none."""
 # Each opening of a multiphase branch needs new equations. Of its lines, and again of its switches:
 _FEEDER_BRANCHES = 10
+# Of the switches that lie above an outage.
+_FEEDER_SWITCHES = 2
 
 
 class Candidates(NamedTuple):
@@ -72,6 +74,16 @@ def candidates_near(case: Grid, state: Changes, hops: Floats, most: int) -> Cand
                 parallel[is_stepped, *grid.nodes[ends[branch]].tolist()].append(name)
     taps = [(name,) for names in parallel.values() for name in names]
     return Candidates(switchings, taps + [tuple(own) for own in parallel.values() if len(own) > 1])
+
+
+def feeding_all(case: Feeder, state: Changes, buses: Integers) -> list[int]:
+    """The last few lines, and switches, whose opening alone would cut all these buses off."""
+    tree, buses = tree_of(in_state(case, state)), np.unique(buses)
+    common = np.all([tree.feeds(buses[[at]]) for at in range(len(buses))], axis=0) & tree.is_radial
+    order = np.flatnonzero(common)
+    order = order[np.argsort(-np.array(tree.depths)[case.ends[order]].max(axis=1))]
+    switches = order[case.circuit.is_switch[order]]
+    return list(dict.fromkeys(np.r_[order[:_FEEDER_BRANCHES], switches[:_FEEDER_SWITCHES]].tolist()))
 
 
 def toggled(case: Grid, state: Changes, *branches: int) -> Changes:

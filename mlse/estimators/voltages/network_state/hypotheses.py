@@ -211,6 +211,11 @@ class Search:
 
         quick: dict[Changes, float] = {}
         found = {own: self._followed(own, scans) for own in dict.fromkeys([state, self.stated])}
+        if self.model.feeder and len(self.silent):
+            # An outage may begin far above the meters that it silences.
+            silent = self.model.buses_of(self.silent)
+            for branch in candidates.feeding_all(self.model.feeder, state, silent):
+                self._try(candidates.toggled(case, state, branch), scans[-1], quick)
         frontier = [state]
         for operations in range(_MOST_OPERATIONS):
             for origin in frontier:
