@@ -38,6 +38,13 @@ class Tree(NamedTuple):
                 found[self.branches[bus]], bus = True, self.parents[bus]
         return found
 
+    def feeds_all(self, buses: Integers) -> Booleans:
+        """By branch: whether opening it would cut every one of these buses off."""
+        found = self.is_radial.copy()
+        for bus in np.unique(buses):
+            found &= self.feeds(np.array([bus]))
+        return found
+
     def far_ends(self, ends: Integers) -> Integers:
         """By branch: which of its ends, 0 or 1, is farther from the reference."""
         return np.asarray(np.array(self.depths)[ends].argmax(axis=1))

@@ -98,7 +98,9 @@ class Means(NamedTuple):
         growth = 1.0 + 1.5 * (self.ages_s + delay_s) / self.interval_s
         std = np.sqrt(self.std**2 + growth * (self.squares + common))[held]
         order = np.argsort(rows := np.r_[scan.rows, self.rows[held]])
-        steady = None if scan.steady is None else np.r_[scan.steady, 0.0 * std][order]
+        # A mean errs alike in all the scans that hold it, so no test may add those up.
+        steady = 0.0 * scan.std if scan.steady is None else scan.steady
+        steady = np.r_[steady, np.ones(len(std))][order]
         values, std = np.r_[scan.values, self.values[held]], np.r_[scan.std, std]
         return Scan(rows[order], values[order], std[order], steady, scan.conditions)
 

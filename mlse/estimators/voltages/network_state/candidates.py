@@ -78,12 +78,19 @@ def candidates_near(case: Grid, state: Changes, hops: Floats, most: int) -> Cand
 
 def feeding_all(case: Feeder, state: Changes, buses: Integers) -> list[int]:
     """The last few lines, and switches, whose opening alone would cut all these buses off."""
-    tree, buses = tree_of(in_state(case, state)), np.unique(buses)
-    common = np.all([tree.feeds(buses[[at]]) for at in range(len(buses))], axis=0) & tree.is_radial
-    order = np.flatnonzero(common)
+    tree = tree_of(in_state(case, state))
+    order = np.flatnonzero(tree.feeds_all(buses))
     order = order[np.argsort(-np.array(tree.depths)[case.ends[order]].max(axis=1))]
     switches = order[case.circuit.is_switch[order]]
     return list(dict.fromkeys(np.r_[order[:_FEEDER_BRANCHES], switches[:_FEEDER_SWITCHES]].tolist()))
+
+
+def told_from_source(
+    case: Feeder, state: Changes, taps: list[tuple[str, ...]], voltmeters: Integers
+) -> list[tuple[str, ...]]:
+    """The taps that have a voltmeter above them. Any other does what the source's voltage does."""
+    is_hidden = tree_of(in_state(case, state)).feeds_all(voltmeters)
+    return [own for own in taps if not is_hidden[control_of(case, own[0]).place]]
 
 
 def toggled(case: Grid, state: Changes, *branches: int) -> Changes:

@@ -255,6 +255,10 @@ class Search:
         case = self.model.network
         misfit = partial(self._try, scan=scan, costs=costs)
         switchings, taps = candidates.candidates_near(case, origin, hops, self.reach)
+        if self.model.feeder:
+            voltmeters = scan.rows[scan.rows < 2 * self.model.equations.first_injection]
+            buses = self.model.buses_of(voltmeters)
+            taps = candidates.told_from_source(self.model.feeder, origin, taps, buses)
         for operation in switchings:
             if (state := candidates.operated(case, origin, operation)) not in costs:
                 misfit(state)
