@@ -90,7 +90,7 @@ def told_from_source(
 ) -> list[tuple[str, ...]]:
     """The taps that have a voltmeter above them. Any other does what the source's voltage does."""
     is_hidden = tree_of(in_state(case, state)).feeds_all(voltmeters)
-    return [own for own in taps if not is_hidden[control_of(case, own[0]).place]]
+    return [own for own in taps if not is_hidden[case.branch_ids.index(own[0].split(".")[1])]]
 
 
 def toggled(case: Grid, state: Changes, *branches: int) -> Changes:
