@@ -44,6 +44,8 @@ _DRAWS, _EM_FACTORS = 4, 2
 # The gain in log likelihood for which the impedances are taken as less certain.
 _CLEARLY_LIKELIER = 5.0
 _UNCHANGING = 1e-9
+# A quantity is still within this share of its scale. A controller may yet move it by these steps.
+_STILL, _UNSEEN_STEPS = 1e-3, 0.3
 # Scans times buses, so that a large feeder trains on fewer scans in the same time.
 _WORK = {TRAIN: 30_000, VALIDATION: 5_000}
 
@@ -171,6 +173,14 @@ def _from_truth(
     """The prior, and the validation log likelihood of each number of factors that was tried."""
     mean, scales = mean_and_scales(specified, truth[TRAIN])
     training, validation = (scaled(truth[split], scales) for split in (TRAIN, VALIDATION))
+    # What training never saw move, such as a capacitor, must not inflate all the rest.
+    is_still = (np.ptp(training, axis=0) < _STILL) & (scales > 0)
+    unseen = np.mean((validation - training[0]) ** 2, axis=0) * scales**2 * is_still
+    validation = np.where(is_still, training[0], validation)
+    if feeder := specified.model.feeder:
+        steps = np.array([_UNSEEN_STEPS * own.gain * own.is_automatic for own in feeder.actuators])
+        slots = specified.model.is_actuator
+        unseen[slots, 0] += steps**2 * is_still[slots, 0]
     design = design_of(conditions[TRAIN], settings.timezone)
     regression, training = fit_regression(design, training, scales)
     if regression:
@@ -190,6 +200,7 @@ def _from_truth(
     progress("Fitting the prior", len(counts), len(counts))
     best = int(np.argmax(curve))
     prior = fitted[best].as_prior(specified, scales, mean)
+    prior = replace(prior, blocks=prior.blocks + unseen[:, :, None] / inflations[best] * np.eye(2))
     return Learned(prior, regression).inflated(inflations[best]), curve
 
 
