@@ -34,10 +34,12 @@ SCRIPTS = {
     "european-lv": "european-lv/Master.dss",
     "ieee8500": "ieee8500/Master-unbal.dss",
 }
-PARTS = (*SCRIPTS, "means", "phases")
+PARTS = (*SCRIPTS, "calmer", "means", "phases")
 _HEADINGS = ("Circuit", "Split", "Method", "vm MAPE, %", "vm covered, %", "ok, %", "ms a scan")
 _HOUSEHOLDS = {"shapes": "shuffled", "each_load_noise": 0.0}
 _DAY, _LONGER = 24, 1.2
+_DAYS = {"train": 28, "validation": 3, "test": 14}
+_FEWER_DAYS = {"train": 14, "validation": 3, "test": 4}
 _MEMORY = (
     "import sys, mlse; from benchmarks.speed.peak_memory import peak_bytes; "
     "mlse.load(sys.argv[1]).estimate(mlse.read_table(sys.argv[2])); print(peak_bytes())"
@@ -76,7 +78,7 @@ def with_longer_lines(grid):
 def few_meters(circuit: str, out: Path, seed: int, notes: list[str]) -> Iterator[tuple[str, ...]]:
     """Hourly scans of the head and of 10% of the customers."""
     is_large = circuit == "ieee8500"
-    days = {"train": 14 if is_large else 28, "validation": 3, "test": 4 if is_large else 14}
+    days = _FEWER_DAYS if is_large else _DAYS
     splits = {name: {"scans": _DAY * n, "groups": {"days": {}}} for name, n in days.items()}
     if circuit != "european-lv":
         splits["test-no-taps"] = {"reuse": "test", "meters": {"taps": False, "capacitors": False}}
@@ -101,13 +103,44 @@ def few_meters(circuit: str, out: Path, seed: int, notes: list[str]) -> Iterator
     else:
         wrong = mlse.train("learned-prior", data, grid=with_longer_lines(grid))
         methods["test"]["learned-prior, lines 20% too long"] = wrong
-        methods["test-all"] = {"wls": mlse.estimator("wls", grid=grid)}
+        methods["test-all"] = {
+            "wls": mlse.estimator("wls", grid=grid),
+            "wls, lines 20% too long": mlse.estimator("wls", grid=with_longer_lines(grid)),
+        }
     for split in data.test_splits:
         scans = data.scenarios(split)[0].read()
         for name, estimator in methods[split].items():
             yield circuit, split, name, *scored(scans, estimator, grid)
     if is_large:
         notes.append(costs(learned, data, out))
+    else:
+        scans = on_a_wrong_phase(data.scenarios("test")[0].read())
+        yield circuit, "test", "learned-prior, one wrong phase", *scored(scans, learned, grid)
+
+
+def on_a_wrong_phase(scans):
+    """The last voltmeter of a bus with three phases reads the next one."""
+    read = [name for name in scans if ".vm_" in name and f"{name}.std" in scans]
+    name = next(
+        own for own in reversed(read) if all(f"{own[:-4]}{p}_pu{TRUE}" in scans for p in "abc")
+    )
+    other = f"{name[:-4]}{'bca'['abc'.index(name[-4])]}_pu"
+    return scans.assign(**{name: scans[name] + scans[other + TRUE] - scans[name + TRUE]})
+
+
+def calmer(out: Path, seed: int) -> Iterator[tuple[str, ...]]:
+    """IEEE 123 with customers that move by 20%, where the default is 30%."""
+    splits = {name: {"scans": _DAY * n, "groups": {"days": {}}} for name, n in _DAYS.items()}
+    splits["test-no-taps"] = {"reuse": "test", "meters": {"taps": False}}
+    motion = {"each_load_noise": 0.2}
+    data = simulated("ieee123", out, seed, interval_s=3600, splits=splits, motion=motion)
+    grid = mlse.read_grid(data.path / "grid.dss")
+    methods = {NOMINAL: None, ALLOCATION: load_allocation(grid)}
+    methods["learned-prior"] = mlse.train("learned-prior", data, grid=grid)
+    for split in data.test_splits:
+        scans = data.scenarios(split)[0].read()
+        for name, estimator in methods.items():
+            yield "ieee123, calmer", split, name, *scored(scans, estimator, grid)
 
 
 def costs(model, data, out: Path) -> str:
@@ -197,8 +230,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for part in given.only:
         if part == "phases":
             notes += [phases(name, given.out, given.seed) for name in ("european-lv", "ieee123")]
-        elif part == "means":
-            rows += means(given.out, given.seed)
+        elif part in ("calmer", "means"):
+            rows += (calmer if part == "calmer" else means)(given.out, given.seed)
         else:
             rows += few_meters(part, given.out, given.seed, notes)
         text = "\n\n".join([table(_HEADINGS, rows), *notes])
