@@ -86,7 +86,7 @@ function drawChances(canvas, outside, busNames) {
     font: FONT, height: 190, margin: { l: 64, r: 12, t: 28, b: 46 }, hovermode: "x",
     annotations: [heading(`<b>Probability of being outside the limits</b>  %, by the error bars${highest}`, "")],
     xaxis: {
-      range: [-0.7, slots.length - 0.3], tickvals: ticks, ticktext: ticks.map((slot) => names[slot]),
+      range: [-0.7, slots.length - 0.3], tickvals: ticks, ticktext: ticks.map((slot) => names[slot]), automargin: true,
       title: { text: few ? "bus" : `the ${FEW_BUSES} buses most at risk`, standoff: 6 }, showline: true, linecolor: MUTED,
     },
     yaxis: { ...SCAN_AXIS, range: [0, 102], dtick: 25 },

@@ -100,3 +100,13 @@ def scans(town_data):
     """``scans(name)`` is the table of the split ``test-<name>``, or with "" of ``test``."""
     tables = {split: town_data.scenarios(split)[0].read() for split in town_data.test_splits}
     return lambda name="": tables[f"test-{name}".removesuffix("-")].copy()
+
+
+@pytest.fixture(scope="session")
+def village_data(built):
+    """The folder of a few scans of the built-in recipe."""
+    pytest.importorskip("opendssdirect")
+    counts = {"train": 0, "validation": 0, "test": 1}
+    settings = {f"splits.{split}.groups.day.count": count for split, count in counts.items()}
+    settings |= {"scans": 4, "start_s": 64800}
+    return built("village", lambda path: mlse.simulate("village-feeder", path, settings=settings))

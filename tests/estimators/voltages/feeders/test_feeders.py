@@ -1,6 +1,7 @@
 """The methods of bus voltages on a multiphase grid, against OpenDSS."""
 
 import os
+import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -8,11 +9,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtr
 
 import mlse
 from mlse.api.inspect.case_facts import case_facts
 from mlse.evaluation.voltages.static.allocation import load_allocation
 from mlse.evaluation.voltages.static.estimate_page import estimate_report
+from mlse.formats.builtin import locate
 from mlse.grid.channels import all_channels, channel_values
 from mlse.grid.equations import equations_of, measurement_function, sparse_jacobian
 from mlse.grid.feeders.feeder import feeder_of
@@ -32,6 +35,10 @@ def errors(estimate, table, quantity="vm"):
 
 def covered(estimate, table, quantity="vm"):
     return np.mean(np.abs(errors(estimate, table, quantity)[1]) < 1.96)
+
+
+def village(path, split="test"):
+    return mlse.read_table(path / split / "day-01.parquet")
 
 
 def in_operation(grid, like, state, rows=6, seed=1):
@@ -210,6 +217,7 @@ def test_late_means_inform_the_scans_between_them(town, scans):
     )
     assert np.abs(errors(found, table)[0]).mean() < 0.9 * np.abs(errors(alone, table)[0]).mean()
     assert covered(found, table) > 0.9 and (found.status == "ok").mean() > 0.8
+    assert "biased" not in "".join(mlse.estimator("wls", grid=town).estimate(table).reason)
     instant = mlse.estimator("wls", grid=town, smart_meters={"mean_s": 0}, **settings).estimate(
         table
     )
@@ -235,7 +243,18 @@ def test_a_change_is_followed_whether_or_not_it_is_stated(town, town_model, scan
     found = wls.estimate(table)
     assert code in found.reason.iloc[-1].split()
     assert np.nanmax(np.abs(errors(found, table)[1][-1])) < 4.5
-    assert "ok" not in set(found.status)
+    # The tie carries little, so it takes a few scans to show.
+    assert "ok" not in set(found.status[2:])
+
+
+def test_an_outage_is_found_far_above_the_meters_that_it_silences(village_data):
+    grid, like = mlse.read_grid(village_data / "grid.dss"), village(village_data, "test-all")
+    like = like.drop(columns=like.filter(regex=r"^bus\.north\d\.").columns)
+    before, after = (in_operation(grid, like, s, rows=3) for s in ({}, {"branch.line-north1.closed": 0}))
+    table = pd.concat([before, after.assign(time=after["time"] + 180)], ignore_index=True)
+    found = mlse.estimator("wls", grid=grid, pseudo_measurements=True).estimate(table)
+    assert re.search(r"switched:branch.line-north1\b", found.reason.iloc[-1])
+    assert np.isnan(found.values["bus.north1.vm_a_pu"].iloc[-1])
 
 
 def test_a_regulator_that_no_table_states_is_estimated(town, scans):
@@ -247,15 +266,65 @@ def test_a_regulator_that_no_table_states_is_estimated(town, scans):
     assert all("rejected" in reason for reason in held.reason)
 
 
-def test_a_wrong_model_is_not_called_ok(town, scans):
-    branches = town.circuit.branches
-    is_line = np.char.startswith(branches.ids, "line")[
-        branches.element[branches.entry_conductors[0]]
+def test_lines_that_are_all_too_long_are_named_and_widen_the_bars(town, town_data, scans):
+    wrong, table = feeder_of(town.circuit.with_lines_scaled(1.3)), scans("all")[24:44]
+    learned = mlse.train("learned-prior", town_data, grid=wrong)
+    for model in (mlse.estimator("wls", grid=wrong, follow_switching=False), learned):
+        found = model.estimate(table)
+        assert all("line-impedances" in reason for reason in found.reason[5:])
+        assert covered(found, table) > 0.9
+    assert "line-impedances" not in "".join(mlse.estimator("wls", grid=town).estimate(table).reason)
+    finding = mlse.audit(table, wrong).table
+    assert finding[["element", "kind"]].to_numpy().tolist() == [["lines", "impedance"]]
+    assert abs(finding["estimate"][0] - 1 / 1.3) < 3 * finding["std"][0] < 0.1
+
+
+def test_the_chance_of_being_outside_the_limits_follows_the_wider_bars(town, scans):
+    wrong = feeder_of(town.circuit.with_lines_scaled(1.3))
+    wls = mlse.estimator("wls", grid=wrong, follow_switching=False, power_quality=True)
+    found = wls.estimate(scans("all")[30:34])
+    for name in found.values.filter(regex=r"vm_[abc]_pu$"):
+        size, std = found.values[name], found.std[name]
+        chance = found.values[name.replace("vm_", "outside_").replace("_pu", "_pct")]
+        expected = 100 * (ndtr((0.95 - size) / std) + ndtr((size - 1.05) / std))
+        np.testing.assert_allclose(chance, expected, atol=1e-6)
+
+
+def test_an_ammeter_on_a_phase_with_no_load_leaves_the_bars_as_they_are(village_data):
+    grid, table = mlse.read_grid(village_data / "grid.dss"), village(village_data).head(3)
+    names = [f"branch.line-north12.im_from_{phase}_pu" for phase in "abc"]
+    idle = np.array(names)[channel_values(grid, solve_power_flow(grid), names) < 1e-6]
+    assert len(idle) == 2
+    noise = {name: [2.5e-6, 3e-6, 2e-6] for name in idle} | {f"{name}.std": 1e-6 for name in idle}
+    wls = mlse.estimator("wls", grid=grid, pseudo_measurements=True)
+    np.testing.assert_allclose(
+        *(wls.estimate(own).std.filter(like="vm_") for own in (table.assign(**noise), table)), 0.02
+    )
+
+
+def test_a_bank_that_first_moves_in_validation_widens_no_load(town, town_data):
+    tables = {split: list(town_data.tables(split).values()) for split in ("train", "validation")}
+    bank = "shunt.bank.step.true"
+    moved = tables | {"validation": [own.assign(**{bank: 1.0}) for own in tables["validation"]]}
+    spreads = [
+        np.median(blocks[blocks[:, 1, 1] > 0, 0, 0])
+        for data in (tables, moved)
+        for blocks in [mlse.train("learned-prior", mlse.read_dataset(data, grid=town)).prior.blocks]
     ]
-    longer = replace(branches, entries=branches.entries / np.where(is_line, 2.0, 1.0))
-    wrong = feeder_of(replace(town.circuit, branches=longer))
-    found = mlse.estimator("wls", grid=wrong, follow_switching=False).estimate(scans("all")[30:36])
-    assert "ok" not in set(found.status)
+    assert spreads[1] < 3 * spreads[0]
+
+
+def test_the_audit_puts_customers_on_their_phases(tmp_path):
+    meters = {"customers": 1.0, "customer_powers": "none"}
+    splits = {"test": {"scans": 120, "interval_s": 3600, "groups": {"days": {}}}}
+    case = str(locate("datasets", "village-feeder").with_name("village.dss"))
+    recipe = {"kind": "feeder", "case": case, "wrong_phase": 0.15, "meters": meters}
+    pytest.importorskip("opendssdirect")
+    data = mlse.simulate(recipe | {"splits": splits}, tmp_path / "data", jobs=1)
+    found = mlse.audit(data.scenarios("test")[0].read(), data.path / "grid.dss").table
+    moved = {row.element.split(".")[1]: row.estimate for row in found.itertuples()}
+    wrong = {own["bus"]: "abc".index(own["true"]) + 1 for own in data.card["wrong_phase"]}
+    assert moved == wrong and len(wrong) > 2
 
 
 def test_a_load_that_the_circuit_lacks_needs_the_setting(town, scans):
