@@ -45,6 +45,8 @@ _SMALLER_RECIPES = {
     "case33bw-few-meters": {"scans": 4, "splits.train.scans": 20, "splits.validation.scans": 20}
     | _counts({"test-10": 1, "test-30": 0, "test-50": 0, "test-no-flows": 0})
     | _counts({"test-bad-data": 0, "test-impedances": 0, "test-solar": 0}),
+    "village-feeder": {"scans": 24, "interval_s": 3600}
+    | _counts({"train.groups.day": 4, "validation.groups.day": 1, "test.groups.day": 1}),
     "ieee30-series": {"scans": 70}
     | _counts({"train": 1, "test": 1, "test-step": 1})
     | _counts(dict.fromkeys(["test-wandering", "test-wind", "test-pmu"], 0)),

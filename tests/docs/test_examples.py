@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mlse
 from tests.docs.pages import blocks
@@ -65,6 +66,15 @@ def test_few_meters(follow):
     scans = "data/feeder/test-10/loads-01.parquet"
     for estimate in ("completed.csv", "voltages.csv"):
         assert errors(estimate, scans, "bus.18.vm_pu").mean() < 0.01
+
+
+def test_three_phase(follow):
+    pytest.importorskip("opendssdirect")
+    assert "Findings: none" in follow("docs/three-phase.md").said
+    for estimate in ("completed.csv", "voltages.csv"):
+        scans = "data/village/test/day-01.parquet"
+        assert errors(estimate, scans, "bus.south12.vm_a_pu").mean() < 0.01
+    assert mlse.read_table("voltages.csv")["bus.lv.unbalance_pct"].between(0, 2).all()
 
 
 def test_over_time(follow):
