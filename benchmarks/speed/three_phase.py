@@ -58,9 +58,7 @@ def european_lv(options: Options) -> Iterator[Figure]:
     check_agreement("In pu, wls and power-grid-model", apart, _MOST_APART_PU)
     seconds = cpu_seconds({"peer": rival, "ours": partial(wls.estimate, table)}, options.repeats)
     each = {name: f"{1e3 * own / _SCANS:.3g} ms" for name, own in seconds.items()}
-    detail = (
-        f"a scan of 2,721 nodes: {each['ours']}, peer {each['peer']}; {apart:.0e} pu apart"
-    )
+    detail = f"a scan of 2,721 nodes: {each['ours']}, peer {each['peer']}; {apart:.0e} pu apart"
     ratio = seconds["peer"] / seconds["ours"]
     yield Figure("three_phase_vs_power_grid_model", ratio, detail, Target(least=1))
 

@@ -372,7 +372,9 @@ class VoltageEstimator(ChunkedEstimator):
                 if found.is_clear and (added[sizes] > std[sizes] ** 2).any():
                     codes += (reasons.LINE_IMPEDANCES,)
                 std = np.sqrt(std**2 + added)
-        return row._replace(values=outputs.with_chances(row.values, std), std=std, codes=codes), network
+        return row._replace(
+            values=outputs.with_chances(row.values, std), std=std, codes=codes
+        ), network
 
     def _after_steps(
         self, network: Network, changes: Changes, row: Row
@@ -431,6 +433,7 @@ class VoltageEstimator(ChunkedEstimator):
             codes = reasons.about("de-energised", names, empties[is_dead[empties]])
             status = Status.FAILED if np.isnan(magnitudes).all() else Status.UNOBSERVABLE
             return status, codes + reasons.about("unobservable", names, empties[~is_dead[empties]])
+        magnitudes = magnitudes / equations.meters.ratings if equations else magnitudes
         if (outside := (magnitudes <= _MIN_VOLTAGE_PU) | (magnitudes >= _MAX_VOLTAGE_PU)).any():
             outside &= self._required[: 2 * len(outside) : 2]
             if equations:

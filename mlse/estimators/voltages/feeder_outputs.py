@@ -2,7 +2,7 @@
 
 Most nodes have no slot of their own, so every output is a row y = g(x) of the grid's equations,
 with the variance D cov(x) Dᵀ for D = ∂g/∂x. A bus's unbalance is 100 |V₂| / |V₁|, of its negative
-and positive sequences.
+and positive sequences. A phase's limits are on its voltage to the neutral, if its bus has one.
 """
 
 from collections.abc import Callable
@@ -43,15 +43,24 @@ class FeederOutputs:
         if flows:
             shown = np.r_[shown, [at for at in every[equations.first_injection :] if names[2 * at]]]
         sequences = meters.negative_sequences if quality else every[:0]
-        self._members = np.r_[shown, sequences, every[equations.unknowns.actuators]]
-        self.equations, self._parts = equations, np.cumsum([len(shown), len(sequences)])
+        pairs, across = (part[: len(part) * quality] for part in meters.to_neutral)
+        self._members = np.r_[shown, across, sequences, every[equations.unknowns.actuators]]
+        self.equations, self._parts = (
+            equations,
+            np.cumsum([len(shown), len(across), len(sequences)]),
+        )
         self._groups = equations.groups.select(self._members)
         rows = (2 * shown[:, None] + np.arange(2)).ravel()
         self._scales, self._quality = row_scales(feeder, rows), quality
         self.extras = flows, quality
         self._phases = np.flatnonzero(~equations.unknowns.is_neutral)
         self.channels = tuple(names[row] for row in rows.tolist())
+        # By node: the channel that its limits are on.
+        limited = 2 * np.arange(len(equations.voltages))
+        limited[pairs[:, 0]] = len(rows) + np.arange(len(pairs))
+        self._limited, self._ratings = limited[self._phases], meters.ratings[self._phases]
         if quality:
+            self.channels += tuple(names[2 * group] for group in across.tolist())
             buses, letters = np.array(circuit.bus_ids), np.array(PHASES)[circuit.node_phase - 1]
             nodes = zip(buses[circuit.node_bus][self._phases], letters[self._phases], strict=True)
             self.channels += tuple(f"bus.{bus}.{UNBALANCE}" for bus in buses[meters.three_phase])
@@ -87,29 +96,29 @@ class FeederOutputs:
             True if observable is None else observable[self._members]
         )
         both = np.where(is_known, np.array([values, std]), np.nan)
-        shown, sequences, actuators = np.split(both, self._parts, axis=1)
+        shown, across, sequences, actuators = np.split(both, self._parts, axis=1)
         cells = shown.reshape(2, -1) * self._scales
         if self._quality:
             nodes = shown[:, : len(self.equations.voltages)]
-            chance = self._outside(*nodes[:, :, 0])
-            outside = [chance, np.full(len(chance), np.nan)]
-            cells = np.hstack([cells, self._unbalance(nodes[0], sequences), outside])
+            cells = np.hstack([cells, across[:, :, 0], self._unbalance(nodes[0], sequences)])
+            chance = self._outside(*cells)
+            cells = np.hstack([cells, [chance, np.full(len(chance), np.nan)]])
         return Cells(cells[0], cells[1], actuators[:, :, 0].T)
 
     def with_chances(self, values: Floats, std: Floats) -> Floats:
         """The values, with the chances of being outside the limits that these wider σ give."""
         if not self._quality:
             return values
-        sizes = slice(0, 2 * len(self.equations.voltages), 2)
-        return np.r_[values[: -len(self._phases)], self._outside(values[sizes], std[sizes])]
+        return np.r_[values[: -len(self._phases)], self._outside(values, std)]
 
     def _unbalance(self, nodes: Floats, negative: Floats) -> Floats:
         positive = self.equations.meters.sequence(1) @ (nodes[:, 0] * np.exp(1j * nodes[:, 1]))
         return np.asarray(100.0 * negative[:, :, 0] / np.abs(positive))
 
-    def _outside(self, sizes: Floats, std: Floats) -> Floats:
+    def _outside(self, values: Floats, std: Floats) -> Floats:
         """The chance in per cent, which has no σ of its own."""
-        sizes, std, circuit = sizes[self._phases], std[self._phases], self.equations.feeder.circuit
+        sizes, std = values[self._limited] / self._ratings, std[self._limited] / self._ratings
+        circuit = self.equations.feeder.circuit
         chance = ndtr((circuit.vm_min_pu - sizes) / std) + ndtr((sizes - circuit.vm_max_pu) / std)
         return np.asarray(100.0 * chance)
 

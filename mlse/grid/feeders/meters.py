@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mlse.core.arrays import Booleans, Integers
+from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.channels import PHASE_PAIRS, PHASES, with_phase
 from mlse.grid.circuit import GROUND
 from mlse.grid.feeders.feeder import Feeder
@@ -21,6 +21,8 @@ from mlse.grid.feeders.unknowns import Unknowns, unknowns_in
 from mlse.grid.groups import POLAR, POWER
 
 _TURN = np.exp(2j * np.pi / 3)
+# So far from 1 pu in the case, a node has a base that is not its own. The second is a share of √3.
+_ODD_PU, _HIGH_LEG = 0.4, 0.1
 _SIDES = ("from", "to")
 _LETTERS = ("", *PHASES)
 
@@ -80,6 +82,22 @@ class Meters:
         nodes = self.phases[:, [[PHASES.index(letter) for letter in pair] for pair in PHASE_PAIRS]]
         buses, kinds = np.nonzero((nodes >= 0).all(axis=2))
         return buses, kinds, nodes[buses, kinds]
+
+    @cached_property
+    def to_neutral(self) -> tuple[Integers, Integers]:
+        """The pairs of nodes (phase, neutral) across which customers draw, and their groups."""
+        (_, kinds, nodes), is_neutral = self.pairs, self.unknowns.is_neutral
+        own = np.flatnonzero((kinds >= 3) & is_neutral[nodes[:, 1]] & ~is_neutral[nodes[:, 0]])
+        return nodes[own], self.voltages.stop + own
+
+    @cached_property
+    def ratings(self) -> Floats:
+        """By node: its normal voltage in per unit. A high leg's is √3, and most others' 1."""
+        circuit = self.unknowns.circuit
+        sizes = np.abs(circuit.voltage) / circuit.base_v
+        is_odd = (np.abs(sizes - 1.0) > _ODD_PU) & (sizes > 0) & ~self.unknowns.is_neutral
+        is_high_leg = np.abs(sizes / 3**0.5 - 1.0) < _HIGH_LEG
+        return np.select([is_odd & is_high_leg, is_odd], [3**0.5, sizes], 1.0)
 
     @cached_property
     def mixing(self) -> sparse.csr_array:

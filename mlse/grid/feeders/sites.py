@@ -37,12 +37,13 @@ def sites_of(grid: Grid) -> Sites:
         every = np.ones(len(grid.bus_ids), dtype=bool)
         return Sites(grid.bus_ids, ("",) * len(every), every, grid.vm_min_pu, grid.vm_max_pu)
     buses, is_phase = grid.circuit.node_bus, ~unknowns_in(grid).is_neutral
+    ratings = meters_of(grid).ratings
     return Sites(
         tuple(grid.bus_ids[bus] for bus in buses.tolist()),
         tuple(PHASES[phase - 1] for phase in grid.circuit.node_phase.tolist()),
         is_phase,
-        np.where(is_phase, grid.vm_min_pu[buses], -np.inf),
-        np.where(is_phase, grid.vm_max_pu[buses], np.inf),
+        np.where(is_phase, ratings * grid.vm_min_pu[buses], -np.inf),
+        np.where(is_phase, ratings * grid.vm_max_pu[buses], np.inf),
     )
 
 

@@ -94,7 +94,16 @@ def with_feeder_rows(
         for move in moves
     ]
     if lines:
-        cells = (ALL_LINES, IMPEDANCE, 1.0, lines.estimate, lines.std, 0, len(actuators) - 1, "factor")
+        cells = (
+            ALL_LINES,
+            IMPEDANCE,
+            1.0,
+            lines.estimate,
+            lines.std,
+            0,
+            len(actuators) - 1,
+            "factor",
+        )
         found.append([(cells, lines.evidence)])
     for own, size, series in zip(
         case.actuators, case.settings[0], actuators.swapaxes(0, 1), strict=True

@@ -228,7 +228,9 @@ class Posterior:
         moved = linearise_rows(longer, every, point.unknowns, measured)[0]
         if point.currents is not None and (found := point.stand_ins) is not None:
             currents = currents_at(longer, rows[point.currents.places], point.unknowns)[0]
-            moved[point.measurements[point.currents.places]] = found.values - found.matrix @ currents
+            moved[point.measurements[point.currents.places]] = (
+                found.values - found.matrix @ currents
+            )
         derivative = self.system.fit(_decorrelated(point.residuals - moved, self.slopes) / STEP)
         return Score.of(self.fit, derivative, _LASTING, self.unknowns)
 

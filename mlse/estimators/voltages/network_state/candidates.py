@@ -82,7 +82,9 @@ def feeding_all(case: Feeder, state: Changes, buses: Integers) -> list[int]:
     order = np.flatnonzero(tree.feeds_all(buses))
     order = order[np.argsort(-np.array(tree.depths)[case.ends[order]].max(axis=1))]
     switches = order[case.circuit.is_switch[order]]
-    return list(dict.fromkeys(np.r_[order[:_FEEDER_BRANCHES], switches[:_FEEDER_SWITCHES]].tolist()))
+    return list(
+        dict.fromkeys(np.r_[order[:_FEEDER_BRANCHES], switches[:_FEEDER_SWITCHES]].tolist())
+    )
 
 
 def told_from_source(

@@ -58,7 +58,9 @@ class StaticEstimator(VoltageEstimator):
 
         codes: tuple[str, ...] = () if consistent else (reasons.MODEL_MISMATCH,)
         codes += self._critical(plan, scan, solution.problem, rejected, residuals)
-        return Row(Status.OK, values, std, rejected, codes, residuals, None, actuators, lengths), warm
+        return Row(
+            Status.OK, values, std, rejected, codes, residuals, None, actuators, lengths
+        ), warm
 
     def _critical(
         self, plan: Plan, scan: Scan, last: Problem, rejected: Integers, left: Residuals | None

@@ -101,7 +101,9 @@ def feeder_cells(outputs: FeederOutputs, solution: Solution, reference: Solution
     def variances(rows: sparse.csr_array) -> Floats:
         if reference.output_std is None:
             # A flow through a switch needs the factor of the very minimum.
-            factor = _state_covariance(reference.of(reference.problem) if outputs.extras[0] else reference)
+            factor = _state_covariance(
+                reference.of(reference.problem) if outputs.extras[0] else reference
+            )
             assert isinstance(factor, QrFactor)
             own = reference.relative_variance * factor.system.variances(rows)
             reference.output_std = np.sqrt(own)

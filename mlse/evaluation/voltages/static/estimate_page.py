@@ -97,13 +97,14 @@ def _limits(voltages: Voltages, grid: Grid) -> Iterator[Section]:
         mean_where(probabilities, ~np.isnan(probabilities)),
     )
     at_risk, sites = np.flatnonzero(highest >= _MIN_RISK), sites_of(grid)
+    sizes = voltages.limited(grid)
     noun, plural = ("Node", "Nodes") if isinstance(grid, Feeder) else ("Bus", "Buses")
     rows = [
         (
             sites.label(bus),
             f"{sites.vm_min_pu[bus]:g} to {sites.vm_max_pu[bus]:g}",
-            f"{np.nanmin(voltages.values[VM][:, bus]):.4f}",
-            f"{np.nanmax(voltages.values[VM][:, bus]):.4f}",
+            f"{np.nanmin(sizes[:, bus]):.4f}",
+            f"{np.nanmax(sizes[:, bus]):.4f}",
             Cell(percent(highest[bus]), bool(highest[bus] > 0.5)),
             percent(mean[bus]),
         )
@@ -116,6 +117,7 @@ def _limits(voltages: Voltages, grid: Grid) -> Iterator[Section]:
         f"some scan: {len(at_risk):,}. These are only as good as the error bars, and a bus with "
         "no estimate is not counted."
     )
+    text += " Where a bus has a neutral, the voltage is to that." * ("n" in sites.phases)
     caption = f"These are the {len(rows)} with the highest mean." * (len(rows) < len(at_risk))
     yield Section("Voltage limits", text, (Table.of(headings, rows, caption),) if rows else ())
 

@@ -17,6 +17,7 @@ from mlse.core.tables.table import columns
 from mlse.evaluation.scoring import has_error_bars, status_codes
 from mlse.grid.channels import channel_rows
 from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.feeders.meters import meters_of
 from mlse.grid.feeders.sites import sites_of
 from mlse.grid.network import Grid
 from mlse.metrics.intervals import probability_outside
@@ -72,7 +73,21 @@ class Voltages:
         if self.std is None:
             return None
         sites = sites_of(grid)
-        return probability_outside(self.values[VM], self.std[VM], sites.vm_min_pu, sites.vm_max_pu)
+        std = self.std[VM].copy()
+        if isinstance(grid, Feeder):
+            # A load's current lowers its phase and raises the neutral, so their errors add.
+            phases, neutrals = meters_of(grid).to_neutral[0].T
+            std[:, phases] += std[:, neutrals]
+        return probability_outside(self.limited(grid), std, sites.vm_min_pu, sites.vm_max_pu)
+
+    def limited(self, grid: Grid) -> Floats:
+        """The |V| that the limits are on: to the neutral, where a bus has one."""
+        sizes = self.values[VM].copy()
+        if isinstance(grid, Feeder):
+            phases, neutrals = meters_of(grid).to_neutral[0].T
+            phasors = sizes * np.exp(1j * np.radians(self.values[VA]))
+            sizes[:, phases] = np.abs(phasors[:, phases] - phasors[:, neutrals])
+        return sizes
 
 
 @dataclass(frozen=True)

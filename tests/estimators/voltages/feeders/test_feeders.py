@@ -28,7 +28,7 @@ TAPS = [f"branch.transformer-r{phase}.tap" for phase in "abc"]
 
 def errors(estimate, table, quantity="vm"):
     """The errors of the phases, and the same in σ."""
-    names = [c for c in estimate.values if f".{quantity}_" in c and "_n_" not in c]
+    names = [c for c in estimate.values if re.search(rf"\.{quantity}_[abc]_", c)]
     gaps = estimate.values[names].to_numpy() - table[[c + ".true" for c in names]].to_numpy()
     return gaps, gaps / estimate.std[names].to_numpy()
 
@@ -141,7 +141,12 @@ def test_wls_has_honest_bars_on_voltages_flows_and_unbalance(town, scans):
     flow = "branch.line-head.p_from_b_mw"
     for name, true in (("bus.mill.unbalance_pct", unbalance), (flow, table[flow + ".true"])):
         assert 0.6 < np.std((found.values[name] - true) / found.std[name]) < 1.4
-    low = table["bus.h1.vm_a_pu.true"]
+    phase, neutral = (
+        table[f"bus.h1.vm_{p}_pu.true"] * np.exp(1j * np.radians(table[f"bus.h1.va_{p}_deg.true"]))
+        for p in "an"
+    )
+    low, name = np.abs(phase - neutral), "bus.h1.vm_an_pu"
+    assert 0.6 < np.std((found.values[name] - low) / found.std[name]) < 1.4
     chance = found.values["bus.h1.outside_a_pct"]
     assert (chance[low.between(0.96, 1.04)] < 1).all() and (chance[low < 0.94] > 99).all()
 
@@ -250,7 +255,9 @@ def test_a_change_is_followed_whether_or_not_it_is_stated(town, town_model, scan
 def test_an_outage_is_found_far_above_the_meters_that_it_silences(village_data):
     grid, like = mlse.read_grid(village_data / "grid.dss"), village(village_data, "test-all")
     like = like.drop(columns=like.filter(regex=r"^bus\.north\d\.").columns)
-    before, after = (in_operation(grid, like, s, rows=3) for s in ({}, {"branch.line-north1.closed": 0}))
+    before, after = (
+        in_operation(grid, like, s, rows=3) for s in ({}, {"branch.line-north1.closed": 0})
+    )
     table = pd.concat([before, after.assign(time=after["time"] + 180)], ignore_index=True)
     found = mlse.estimator("wls", grid=grid, pseudo_measurements=True).estimate(table)
     assert re.search(r"switched:branch.line-north1\b", found.reason.iloc[-1])
@@ -284,7 +291,8 @@ def test_the_chance_of_being_outside_the_limits_follows_the_wider_bars(town, sca
     wls = mlse.estimator("wls", grid=wrong, follow_switching=False, power_quality=True)
     found = wls.estimate(scans("all")[30:34])
     for name in found.values.filter(regex=r"vm_[abc]_pu$"):
-        size, std = found.values[name], found.std[name]
+        limited = own if (own := name.replace("_pu", "n_pu")) in found.values else name
+        size, std = found.values[limited], found.std[limited]
         chance = found.values[name.replace("vm_", "outside_").replace("_pu", "_pct")]
         expected = 100 * (ndtr((0.95 - size) / std) + ndtr((size - 1.05) / std))
         np.testing.assert_allclose(chance, expected, atol=1e-6)
@@ -325,6 +333,22 @@ def test_the_audit_puts_customers_on_their_phases(tmp_path):
     moved = {row.element.split(".")[1]: row.estimate for row in found.itertuples()}
     wrong = {own["bus"]: "abc".index(own["true"]) + 1 for own in data.card["wrong_phase"]}
     assert moved == wrong and len(wrong) > 2
+
+
+def test_a_high_leg_is_neither_implausible_nor_outside_its_limits(tmp_path):
+    pytest.importorskip("opendssdirect")
+    (path := tmp_path / "shop.dss").write_text(
+        "New Circuit.shop basekv=12.47\nNew Line.l sourcebus pole length=1\n"
+        "New Transformer.light phases=1 windings=3 buses=[pole.1 shop.1.0 shop.0.2]\n"
+        "~ kvs=[7.2 .12 .12] kvas=[25 25 25] xhl=1.4 xht=1.4 xlt=1\n"
+        "New Transformer.power phases=1 buses=[pole.2 shop.2.3] kvs=[7.2 .24] kvas=[10 10] xhl=1.4\n"
+        "New Load.motor bus1=shop conn=delta kv=.24 kw=8 pf=.8\n"
+        "Set voltagebases=[12.47 .208]\nCalcv\n"
+    )
+    table = pd.DataFrame({"time": [0.0], "bus.pole.vm_a_pu": 1.0})
+    found = mlse.estimator("completion", grid=path, power_quality=True).estimate(table)
+    assert found.status[0] == "ok" and found.values["bus.shop.vm_c_pu"][0] > 1.6
+    assert found.values["bus.shop.outside_c_pct"][0] < 5
 
 
 def test_a_load_that_the_circuit_lacks_needs_the_setting(town, scans):
