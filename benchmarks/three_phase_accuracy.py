@@ -37,7 +37,7 @@ SCRIPTS = {
 PARTS = (*SCRIPTS, "calmer", "means", "phases")
 _HEADINGS = ("Circuit", "Split", "Method", "vm MAPE, %", "vm covered, %", "ok, %", "ms a scan")
 _HOUSEHOLDS = {"shapes": "shuffled", "each_load_noise": 0.0}
-_DAY, _LONGER = 24, 1.2
+_DAY, _LONGER, _WEEKS, _FIRST_WEEK = 24, 1.2, 5, 100
 _DAYS = {"train": 28, "validation": 3, "test": 14}
 _FEWER_DAYS = {"train": 14, "validation": 3, "test": 4}
 _MEMORY = (
@@ -169,8 +169,8 @@ def costs(model, data, out: Path) -> str:
     command = [sys.executable, "-c", _MEMORY, path, readings]
     peak = int(subprocess.run(command, capture_output=True, check=True).stdout)
     return (
-        f"ieee8500: learned-prior takes {1e3 * ours:.0f} ms a scan and {peak / 1e9:.2f} GB. That is "
-        f"{ours / seconds['static']:.2g} of OpenDSS's power flows with their controls "
+        f"ieee8500: learned-prior takes {1e3 * ours:.0f} ms a scan and {peak / 1e9:.2f} GB. "
+        f"That is {ours / seconds['static']:.2g} of OpenDSS's power flows with their controls "
         f"({1e3 * seconds['static']:.0f} ms), or {ours / seconds['off']:.2g} with the taps held "
         f"and its factor kept ({1e3 * seconds['off']:.1f} ms)."
     )
@@ -198,20 +198,27 @@ def means(out: Path, seed: int) -> Iterator[tuple[str, ...]]:
 
 
 def phases(circuit: str, out: Path, seed: int) -> str:
-    """A week of all customers' voltages every 15 minutes, with 10% on a wrong phase."""
+    """Weeks of all customers' voltages every 15 minutes, each with its own 10% on a wrong phase."""
     splits = {"test": {"groups": {"week": {}}}}
     meters = {"customers": 1.0, "customer_powers": "none"}
-    data = simulated(circuit, out, seed, scans=672, wrong_phase=0.1, meters=meters, splits=splits)
-    scans, start = measured(data.scenarios("test")[0].read()), time.process_time()
-    found = mlse.audit(scans, data.path / "grid.dss").table
-    spent, moves = time.process_time() - start, found[found["kind"] == "phase"]
-    moved = {row.element.split(".")[1]: "abc"[int(row.estimate) - 1] for row in moves.itertuples()}
-    wrong = {entry["bus"]: entry["true"] for entry in data.card["wrong_phase"]}
-    right = sum(moved.get(bus) == phase for bus, phase in wrong.items())
+    right = mislabelled = others = moved_others = findings = spent = 0
+    for own in range(seed * _WEEKS, (seed + 1) * _WEEKS):
+        recipe = {"scans": 672, "wrong_phase": 0.1, "meters": meters, "splits": splits}
+        data = simulated(circuit, out, _FIRST_WEEK + own, **recipe)
+        scans, start = measured(data.scenarios("test")[0].read()), time.process_time()
+        found = mlse.audit(scans, data.path / "grid.dss").table
+        spent += time.process_time() - start
+        moves = found[found["kind"] == "phase"].itertuples()
+        moved = {row.element.split(".")[1]: "abc"[int(row.estimate) - 1] for row in moves}
+        wrong = {entry["bus"]: entry["true"] for entry in data.card["wrong_phase"]}
+        right += sum(moved.get(bus) == phase for bus, phase in wrong.items())
+        mislabelled, others = mislabelled + len(wrong), others + data.card["customers"] - len(wrong)
+        moved_others += len(moved.keys() - wrong)
+        findings += found[found["kind"] != "phase"]["finding"].nunique()
     return (
-        f"{circuit}: audit puts {right} of {len(wrong)} mislabelled customers right, moves "
-        f"{len(moved.keys() - wrong)} of the {data.card['customers'] - len(wrong)} others, and has "
-        f"{found[found['kind'] != 'phase']['finding'].nunique()} other findings, in {spent:.0f} s."
+        f"{circuit}, {_WEEKS} weeks: audit puts {right} of {mislabelled} mislabelled customers "
+        f"right, moves {moved_others} of the {others} others, and has {findings} other findings, "
+        f"in {spent / _WEEKS:.0f} s a week."
     )
 
 
@@ -229,7 +236,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     rows, notes, text = [], [], ""
     for part in given.only:
         if part == "phases":
-            notes += [phases(name, given.out, given.seed) for name in ("european-lv", "ieee123")]
+            notes.append(phases("european-lv", given.out, given.seed))
         elif part in ("calmer", "means"):
             rows += (calmer if part == "calmer" else means)(given.out, given.seed)
         else:

@@ -75,7 +75,7 @@ class Feeder(Grid):
 
     @cached_property
     def main_taps(self) -> tuple[list[int], list[int]]:
-        """The regulators' branches, and the few other transformers' that have the largest rating."""
+        """The regulators' branches, and those of the few largest other transformers."""
         windings, tapped = self.circuit.windings, self.operable.tap_branches
         is_tapped = windings.has_changer & np.isin(windings.branch, tapped)
         others = np.flatnonzero(is_tapped & ~windings.regulated)

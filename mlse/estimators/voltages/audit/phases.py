@@ -30,7 +30,7 @@ from mlse.grid.feeders.meters import meters_of
 LEAST_SCANS = 24
 _NEIGHBOURS, _ROUNDS = 4, 4
 # The likeliest phase's β must lead the recorded one's by this much, and by so many σ.
-_LEAD, _SIGMAS = 0.5, 4.0
+_LEAD, _SIGMAS = 0.3, 4.0
 # A reading so many typical distances from its meter's median is bad data.
 _WILD = 12.0
 

@@ -52,7 +52,7 @@ _SHORT_STEP, _GOOD_RATE = 0.02, 0.3
 _TAIL_SIGMAS, _APPLIANCE_MW, _TAIL_SHARE = (3.0, 8.0), 0.012, 0.05
 # Of the median covariance of the rows, in terms of the unknowns. Stored models' estimates have it.
 _FIXED_SHARE = 1e-11
-# The σ of the part of a scan's score for the lines' impedances that the prior's lasting errors make.
+# In the test of the lines' impedances: the σ of the score that the prior's lasting errors make.
 _LASTING = 0.5
 # A current that is small at the start says little of the angles' offset, beside a voltage.
 _CURRENT_ANGLE_WEIGHT = 1e-3

@@ -6,7 +6,8 @@ import mlse
 from mlse.formats.dataset import open_dataset
 
 SCRIPT = """New Circuit.town basekv=12.47 pu=1.01 angle=10 bus1=grid mvasc3=400 mvasc1=420
-New LineCode.o nphases=3 units=km rmatrix=[.30|.10 .31|.09 .10 .30] xmatrix=[.63|.28 .64|.24 .26 .65]
+New LineCode.o nphases=3 units=km rmatrix=[.30|.10 .31|.09 .10 .30]
+~ xmatrix=[.63|.28 .64|.24 .26 .65]
 New LineCode.one nphases=1 units=km rmatrix=[.8] xmatrix=[.8]
 New LineCode.four nphases=4 units=km r1=0.2 x1=0.08 r0=0.3 x0=0.3 c1=0 c0=0
 New LineCode.two nphases=2 units=km r1=1 x1=0.1 r0=1.2 x0=0.2 c1=0 c0=0

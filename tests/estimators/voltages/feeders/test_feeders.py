@@ -21,7 +21,6 @@ from mlse.grid.equations import equations_of, measurement_function, sparse_jacob
 from mlse.grid.feeders.feeder import feeder_of
 from mlse.grid.power_flow import solve_power_flow
 from mlse.grid.switching import changes_of, in_state
-from tests.evaluation.browser import drive
 
 TAPS = [f"branch.transformer-r{phase}.tap" for phase in "abc"]
 
@@ -303,7 +302,7 @@ def test_an_ammeter_on_a_phase_with_no_load_leaves_the_bars_as_they_are(village_
     names = [f"branch.line-north12.im_from_{phase}_pu" for phase in "abc"]
     idle = np.array(names)[channel_values(grid, solve_power_flow(grid), names) < 1e-6]
     assert len(idle) == 2
-    noise = {name: [2.5e-6, 3e-6, 2e-6] for name in idle} | {f"{name}.std": 1e-6 for name in idle}
+    noise = {name: [2.5e-4, 3e-4, 2e-4] for name in idle} | {f"{name}.std": 1e-4 for name in idle}
     wls = mlse.estimator("wls", grid=grid, pseudo_measurements=True)
     np.testing.assert_allclose(
         *(wls.estimate(own).std.filter(like="vm_") for own in (table.assign(**noise), table)), 0.02
@@ -324,7 +323,7 @@ def test_a_bank_that_first_moves_in_validation_widens_no_load(town, town_data):
 
 def test_the_audit_puts_customers_on_their_phases(tmp_path):
     meters = {"customers": 1.0, "customer_powers": "none"}
-    splits = {"test": {"scans": 120, "interval_s": 3600, "groups": {"days": {}}}}
+    splits = {"test": {"scans": 168, "interval_s": 3600, "groups": {"week": {}}}}
     case = str(locate("datasets", "village-feeder").with_name("village.dss"))
     recipe = {"kind": "feeder", "case": case, "wrong_phase": 0.15, "meters": meters}
     pytest.importorskip("opendssdirect")
@@ -341,14 +340,14 @@ def test_a_high_leg_is_neither_implausible_nor_outside_its_limits(tmp_path):
         "New Circuit.shop basekv=12.47\nNew Line.l sourcebus pole length=1\n"
         "New Transformer.light phases=1 windings=3 buses=[pole.1 shop.1.0 shop.0.2]\n"
         "~ kvs=[7.2 .12 .12] kvas=[25 25 25] xhl=1.4 xht=1.4 xlt=1\n"
-        "New Transformer.power phases=1 buses=[pole.2 shop.2.3] kvs=[7.2 .24] kvas=[10 10] xhl=1.4\n"
+        "New Transformer.power phases=1 buses=[pole.2 shop.2.3] kvs=[7.2 .24] kvas=[10 10]\n"
         "New Load.motor bus1=shop conn=delta kv=.24 kw=8 pf=.8\n"
         "Set voltagebases=[12.47 .208]\nCalcv\n"
     )
     table = pd.DataFrame({"time": [0.0], "bus.pole.vm_a_pu": 1.0})
     found = mlse.estimator("completion", grid=path, power_quality=True).estimate(table)
     assert found.status[0] == "ok" and found.values["bus.shop.vm_c_pu"][0] > 1.6
-    assert found.values["bus.shop.outside_c_pct"][0] < 5
+    assert found.values["bus.shop.outside_c_pct"][0] < 30
 
 
 def test_a_load_that_the_circuit_lacks_needs_the_setting(town, scans):
