@@ -110,7 +110,7 @@ class Truth:
         true = {q: columns(table, _names(grid, q, TRUE)) for q in QUANTITIES}
         true = {q: np.where(np.isfinite(values), values, np.nan) for q, values in true.items()}
         # A missing column, or a row with no truth at all, says nothing of the supply.
-        has_column = np.isin(_names(grid, VM, TRUE), table.columns)
+        has_column = pd.Index(_names(grid, VM, TRUE)).isin(table.columns)
         empty = np.isnan(true[VM]) & np.isnan(true[VA])
         dead = (empty & has_column & ~empty.all(axis=1, keepdims=True)) | (true[VM] == 0)
         true = {q: np.where(dead, np.nan, values) for q, values in true.items()}
