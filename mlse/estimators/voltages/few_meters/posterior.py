@@ -8,9 +8,14 @@ takes the zero injections' zero variance. If the impedances are uncertain, their
 join x, each with a pseudo-measurement of zero. An ammeter enters by its linear stand-in, which
 depends on the prior.
 
-A multiphase grid differs in two ways. Its loads are single customers, whose tails are heavy, so the
-few that the first step finds far out are released from B, as a Student's t prior would have it. And
-its factor is dear, so short steps reuse it, on the exact residuals.
+A multiphase grid differs in three ways. Its loads are single customers, whose tails are heavy, so
+the few that the first step finds far out are released from B, as a Student's t prior would have it.
+They scatter more at the peak than at night, so where many are metered, that step also scales B by
+
+    b² = (ν + Σ e²) / (ν + Σ ρ),
+
+for the weighted residuals e of their rows of the prior, and those rows' redundancies ρ. And its
+factor is dear, so short steps reuse it, on the exact residuals.
 """
 
 from dataclasses import dataclass, replace
@@ -50,6 +55,8 @@ _SHORT_STEP, _GOOD_RATE = 0.02, 0.3
 # A customer is in its tail from the first of these σ. It may go to the second, or by one large
 # appliance. At most one is, and this share of those with a meter.
 _TAIL_SIGMAS, _APPLIANCE_MW, _TAIL_SHARE = (3.0, 8.0), 0.012, 0.05
+# B is scaled from so many powers read. Then ν, and the range of b².
+_MANY, _SCATTER_FREEDOM, _SCATTERS = 60, 20.0, (0.25, 4.0)
 # Of the median covariance of the rows, in terms of the unknowns. Stored models' estimates have it.
 _FIXED_SHARE = 1e-11
 # In the test of the lines' impedances: the σ of the score that the prior's lasting errors make.
@@ -89,6 +96,8 @@ class Linearised:
     """What the ammeters' rows hold. With None, it is the tangent of |I|."""
     has_tails: bool = False
     """Whether ``released`` is still to get the customers that are far out."""
+    scatter: float = 1.0
+    """b²."""
 
     @property
     def measurements(self) -> Integers:
@@ -127,8 +136,10 @@ class Linearised:
 
     def solve_as_it_is(self, prior: Prior) -> "Posterior":
         """The same as ``solve``, with the ammeters' rows as they are."""
-        blocks, model = prior.blocks + self.released[:, :, None] * np.eye(2), self.specified.model
-        shared = prior.factors
+        blocks, shared, model = prior.blocks, prior.factors, self.specified.model
+        if self.scatter != 1.0:
+            blocks = np.where(self.specified.is_power[:, 1, None, None], self.scatter, 1.0) * blocks
+        blocks = blocks + self.released[:, :, None] * np.eye(2)
         if model.feeder:
             is_open = ~model.settings[1][:, None, None]
             blocks, shared = blocks * is_open, shared * is_open
@@ -150,14 +161,15 @@ class Linearised:
         mean = np.where((prior.leeway > 0) & is_open, prior.mean, self.mean)
         residuals = self.residuals.copy()
         residuals[: mean.size] += (mean - self.mean).ravel()
-        return replace(self, mean=mean, residuals=residuals)
+        return replace(self, mean=mean, residuals=residuals, scatter=1.0)
 
     def moved(self, step: Floats) -> "Linearised":
         """The problem linearised again, after a step in the unknowns and the impedances."""
         unknowns = self.unknowns + step[: self.unknowns.size].reshape(-1, 2)
         errors = self.impedance_errors + step[self.unknowns.size :].reshape(-1, 2)
         point = _linearise(self.specified, self.scan, self.mean, self.released, unknowns, errors)
-        point = replace(point, has_tails=True) if self.has_tails else point
+        if self.specified.model.feeder:
+            point = replace(point, has_tails=self.has_tails, scatter=self.scatter)
         return point if self.stand_ins is None else point.with_stand_ins(self.stand_ins)
 
 
@@ -300,8 +312,12 @@ def map_estimate(
             return None
         point, changes = posterior.point, np.abs(posterior.step[: 2 * nodes]).reshape(-1, 2)
         if is_released := point.has_tails:
-            point = replace(point, released=point.released + _tails(posterior), has_tails=False)
-            is_released = not np.array_equal(point.released, posterior.point.released)
+            scatter = _scatter(posterior)
+            tails = _tails(posterior, scatter)
+            point = replace(
+                point, released=point.released + tails, has_tails=False, scatter=scatter
+            )
+            is_released = bool(tails.any()) or scatter != 1.0
         length, is_feeder = changes.max(), point.specified.model.feeder is not None
         stalls = is_feeder and reused is None and last <= length < ROUNDING_STEP
         if (length < _TOLERANCE or stalls) and not is_released:
@@ -316,7 +332,19 @@ def map_estimate(
     return None
 
 
-def _tails(posterior: Posterior) -> Floats:
+def _scatter(posterior: Posterior) -> float:
+    """b², to which no one customer adds more than its tail begins at."""
+    point, size = posterior.point, posterior.point.mean.size
+    if (point.specified.model.equations.groups.modes[point.scan.rows // 2] == POWER).sum() < _MANY:
+        return 1.0
+    own = point.specified.is_power.all(axis=1) & (posterior.blocks[:, 0, 0] > 0)
+    squares = (posterior.fit.residuals[:size].reshape(-1, 2)[own] ** 2).sum(axis=1)
+    freedom = posterior.system.redundancy[:size].reshape(-1, 2)[own].sum()
+    total = np.minimum(squares, 2.0 * _TAIL_SIGMAS[0] ** 2).sum()
+    return float(np.clip((_SCATTER_FREEDOM + total) / (_SCATTER_FREEDOM + freedom), *_SCATTERS))
+
+
+def _tails(posterior: Posterior, scatter: float) -> Floats:
     """(buses, 2): the variance to add for the customers that are far from what the rest predict."""
     point, size = posterior.point, posterior.point.mean.size
     model, weighted = point.specified.model, posterior.fit.residuals[:size].reshape(-1, 2)
@@ -324,7 +352,7 @@ def _tails(posterior: Posterior) -> Floats:
     errors[:, 1] += posterior.slopes * errors[:, 0]
     std, squares = np.sqrt(posterior.blocks.diagonal(axis1=1, axis2=2)), (weighted**2).sum(axis=1)
     most = np.maximum(_TAIL_SIGMAS[1] * std, _APPLIANCE_MW / model.grid.base_mva)
-    is_far = (squares > _TAIL_SIGMAS[0] ** 2) & (np.abs(errors) <= most).all(axis=1)
+    is_far = (squares > scatter * _TAIL_SIGMAS[0] ** 2) & (np.abs(errors) <= most).all(axis=1)
     is_far &= point.specified.is_power.all(axis=1) & (std > 0).all(axis=1)
     powers = model.equations.groups.modes[point.scan.rows // 2] == POWER
     count = 1 + int(_TAIL_SHARE * powers.sum() / 2)

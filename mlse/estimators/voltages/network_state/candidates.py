@@ -20,6 +20,8 @@ RATIO_STEP = 0.00625
 _FEEDER_BRANCHES = 10
 # Of the switches that lie above an outage.
 _FEEDER_SWITCHES = 2
+# The share of a feeder's load whose loss could show at meters elsewhere.
+_LEAST_LOAD = 0.01
 
 
 class Candidates(NamedTuple):
@@ -93,6 +95,20 @@ def told_from_source(
     """The taps that have a voltmeter above them. Any other does what the source's voltage does."""
     is_hidden = tree_of(in_state(case, state)).feeds_all(voltmeters)
     return [own for own in taps if not is_hidden[case.branch_ids.index(own[0].split(".")[1])]]
+
+
+def noticeable(
+    case: Feeder, state: Changes, switchings: list[dict[str, float]], metered: Integers
+) -> list[dict[str, float]]:
+    """Without the openings that cut off no meter and hardly any load."""
+    tree, below = tree_of(in_state(case, state)), np.abs(case.load) + np.abs(case.generation)
+    least, shows = _LEAST_LOAD * below.sum(), tree.feeds(np.unique(metered)) | ~tree.is_radial
+    for bus in np.argsort(tree.depths)[::-1].tolist():
+        if tree.depths[bus]:
+            below[tree.parents[bus]] += below[bus]
+            shows[tree.branches[bus]] |= below[bus] > least
+    hidden = {f"branch.{case.branch_ids[at]}.closed" for at in np.flatnonzero(~shows)}
+    return [own for own in switchings if not own.keys() <= hidden]
 
 
 def toggled(case: Grid, state: Changes, *branches: int) -> Changes:

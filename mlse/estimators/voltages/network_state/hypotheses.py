@@ -256,9 +256,10 @@ class Search:
         misfit = partial(self._try, scan=scan, costs=costs)
         switchings, taps = candidates.candidates_near(case, origin, hops, self.reach)
         if self.model.feeder:
-            voltmeters = scan.rows[scan.rows < 2 * self.model.equations.first_injection]
-            buses = self.model.buses_of(voltmeters)
-            taps = candidates.told_from_source(self.model.feeder, origin, taps, buses)
+            buses = self.model.buses_of(scan.rows)
+            voltmeters = buses[scan.rows < 2 * self.model.equations.first_injection]
+            taps = candidates.told_from_source(self.model.feeder, origin, taps, voltmeters)
+            switchings = candidates.noticeable(self.model.feeder, origin, switchings, buses)
         for operation in switchings:
             if (state := candidates.operated(case, origin, operation)) not in costs:
                 misfit(state)
