@@ -30,12 +30,12 @@ from mlse.numerics.sparse.least_squares import Fit
 
 STEP = 0.02
 """The s of the finite difference."""
-_WRONG, _SPREAD, _MEMORY_SCANS = 0.02, 0.25, 100
+_WRONG, _SPREAD, _MEMORY_SCANS = 0.1, 0.25, 100
 # In σ: the most that one scan can say for an error, so that a passing fault is soon forgotten.
 _MOST_SCORE = 4.0
 _LEAST_LASTING = 0.15
 # The probabilities of an error from which the bars widen, and from which it is named.
-_POSSIBLE, _CLEAR = 0.05, 0.95
+_POSSIBLE, _CLEAR = 0.2, 0.98
 
 
 class Score(NamedTuple):

@@ -230,8 +230,8 @@ class Posterior:
                 variances += row_squares(outputs @ columns)
         return variances
 
-    def line_lengths(self) -> Score:
-        """What the scan says of a multiphase grid's impedances."""
+    def line_lengths(self, centre: Prior | None = None) -> Score:
+        """What the scan says of a multiphase grid's impedances, with the mean of any ``centre``."""
         point, equations = self.point, self.point.specified.model.multiphase
         assert equations is not None
         longer, rows = with_longer_lines(equations), point.scan.rows
@@ -244,7 +244,10 @@ class Posterior:
                 found.values - found.matrix @ currents
             )
         derivative = self.system.fit(_decorrelated(point.residuals - moved, self.slopes) / STEP)
-        return Score.of(self.fit, derivative, _LASTING, self.unknowns)
+        fit = self.fit
+        if centre is not None:
+            fit = self.system.fit(_decorrelated(point.recentred(centre).residuals, self.slopes))
+        return Score.of(fit, derivative, _LASTING, self.unknowns)
 
     def _least_variance(self) -> float:
         """That of a value which the prior fixes, since a table's σ must be above zero."""

@@ -186,9 +186,14 @@ class Network:
         names += [(f"{bus.named_after[0].name}-star", bus.named_after[0].key) for bus in stars]
         for bus, label in zip(self.buses, readable_ids(names), strict=True):
             bus.id = label
-        labels = readable_ids([(branch.name, branch.item.key) for branch in self.branches])
-        for branch, label in zip(self.branches, labels, strict=True):
-            branch.id = label
+        # No id may depend on which switches are open, and so are branches.
+        switches = self.topology.switches
+        names = [(b.name, b.item.key) for b in self.branches if b.item.kind not in SWITCHES]
+        labels = iter(readable_ids(names))
+        shared = readable_ids([(switch.name, switch.key) for switch in switches] + names)
+        self.switch_ids = dict(zip(switches, shared, strict=False))
+        for branch in self.branches:
+            branch.id = self.switch_ids.get(branch.item) or next(labels)
 
     def _apply_clocks(self) -> None:
         """Programs mostly solve without the vector groups, so the stored angles decide."""
@@ -286,15 +291,8 @@ class Network:
             for end in np.flatnonzero(opened[:, at]).tolist():
                 name = f"{branch.id}-{('from', 'to')[end]}"
                 switches.append((name, branch.terminals[end].key, at, end, False))
-        whole = branches.whole
-        half_open = np.flatnonzero(branches.in_service & opened.any(axis=0))
-        controls = Controls(
-            whole.in_service,
-            whole.ratios,
-            half_open,
-            whole.ends[half_open],
-            whole.admittance[half_open],
-            whole.shift_deg[half_open],
+        controls = branches.whole.controls(
+            np.flatnonzero(branches.in_service & opened.any(axis=0)),
             switch_ids=tuple(readable_ids([each[:2] for each in switches])),
             switch_branches=np.array([each[2] for each in switches], np.int64),
             switch_ends=np.array([each[3] for each in switches], np.int64),
