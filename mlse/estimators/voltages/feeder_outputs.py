@@ -109,7 +109,7 @@ class FeederOutputs:
         """The values, with the chances of being outside the limits that these wider σ give."""
         if not self._quality:
             return values
-        return np.r_[values[: -len(self._phases)], self._outside(values, std)]
+        return np.concatenate([values[: -len(self._phases)], self._outside(values, std)])
 
     def _unbalance(self, nodes: Floats, negative: Floats) -> Floats:
         positive = self.equations.meters.sequence(1) @ (nodes[:, 0] * np.exp(1j * nodes[:, 1]))

@@ -321,6 +321,21 @@ def test_a_bank_that_first_moves_in_validation_widens_no_load(town, town_data):
     assert spreads[1] < 3 * spreads[0]
 
 
+def test_customers_that_scatter_more_than_in_training_still_fit(
+    village_data, monkeypatch, tmp_path
+):
+    calm = {"interval_s": 7000, "motion": {"each_load_noise": 0.15}, "groups": {"days": {}}}
+    splits = {"train": calm | {"scans": 100}, "validation": calm | {"scans": 20}}
+    splits["test"] = calm | {"scans": 12, "motion": {"each_load_noise": 0.25}}
+    recipe = {"kind": "feeder", "case": str(village_data / "grid.dss"), "splits": splits}
+    data = mlse.simulate(recipe | {"meters": {"customers": 1.0}}, tmp_path / "data", jobs=1)
+    model = mlse.train("learned-prior", data, settings={"follow_switching": False})
+    table = data.scenarios("test")[0].read()
+    share = (model.estimate(table).status == "ok").mean()
+    monkeypatch.setattr("mlse.estimators.voltages.few_meters.posterior._MANY", np.inf)
+    assert share > (model.estimate(table).status == "ok").mean() + 0.3
+
+
 def test_the_audit_puts_customers_on_their_phases(tmp_path):
     meters = {"customers": 1.0, "customer_powers": "none"}
     splits = {"test": {"scans": 168, "interval_s": 3600, "groups": {"week": {}}}}
