@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mlse.core.arrays import Floats, Integers
+from mlse.core.quantities import DEAD_VOLTAGE
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.scans import Scan
 from mlse.numerics.jit import compiled
@@ -21,6 +22,8 @@ _ZERO, _FAR = 3.5, 8.0
 _FADING = 0.5
 # A flow is a difference of loads, so the case's is a rough guide: this share of it is its level.
 _CASE_SHARE = 0.3
+# From so many with no voltmeter, a feeder's customers at zero may be an outage.
+_MANY_CUSTOMERS = 3
 
 
 class Levels(NamedTuple):
@@ -45,7 +48,19 @@ def silenced(levels: Levels, model: NetworkModel, scan: Scan) -> Integers:
     """The first row of each meter that has fallen to zero. The others update their levels."""
     assert levels.sizes is not None
     firsts = (2 * model.equations.first_injection, 2 * model.equations.first_current)
-    return _silenced(levels.sizes, scan.rows, scan.values, scan.std, firsts)
+    silent = _silenced(levels.sizes, scan.rows, scan.values, scan.std, firsts)
+    return _without_idle_customers(model, scan, silent) if model.feeder and len(silent) else silent
+
+
+def _without_idle_customers(model: NetworkModel, scan: Scan, silent: Integers) -> Integers:
+    """A single customer may well draw nothing. Its voltmeter tells, or else their number."""
+    is_voltage = (scan.rows < 2 * model.equations.first_injection) & (scan.rows % 2 == 0)
+    read, buses = model.buses_of(scan.rows), model.buses_of(silent)
+    is_alive = np.isin(buses, read[is_voltage & (scan.values > DEAD_VOLTAGE)])
+    is_customer = model.branches_of(silent) < 0
+    is_unknown = is_customer & ~np.isin(buses, read[is_voltage])
+    is_few = len(np.unique(buses[is_unknown])) < _MANY_CUSTOMERS
+    return silent[~((is_customer & is_alive) | (is_unknown & is_few))]
 
 
 def may_be_cut_off(model: NetworkModel, silent: Integers) -> bool:

@@ -263,6 +263,18 @@ def test_an_outage_is_found_far_above_the_meters_that_it_silences(village_data):
     assert np.isnan(found.values["bus.north1.vm_a_pu"].iloc[-1])
 
 
+@pytest.mark.parametrize("voltmeter", [True, False])
+def test_a_customer_who_draws_nothing_is_no_outage(village_data, voltmeter):
+    grid, table = mlse.read_grid(village_data / "grid.dss"), village(village_data, "test-all")
+    powers = table.filter(regex=r"^bus\.south12\.[pq]_._m(w|var)$").columns
+    table.loc[1:, powers], table.loc[1:, powers + ".std"] = 0.0, 1e-6
+    voltages = table.filter(regex=r"^bus\.south1[12]\.vm_._pu(\.std)?$").columns
+    found = mlse.estimator("completion", grid=grid).estimate(
+        table if voltmeter else table.drop(columns=voltages)
+    )
+    assert "switched" not in "".join(found.reason) and found.values.notna().all(axis=None)
+
+
 def test_a_regulator_that_no_table_states_is_estimated(town, scans):
     table = in_operation(town, scans("all"), {TAPS[0]: -3}, rows=2).drop(columns=TAPS)
     found = mlse.estimator("wls", grid=town).estimate(table)
