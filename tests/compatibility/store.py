@@ -78,6 +78,8 @@ def store(folder, scratch):
     _keep(mlse.train("learned-prior", ring, out=folder / "run"), scans, folder)
     _keep(mlse.train("fase", ring), scans, folder)
 
+    _keep_a_feeder(folder, scratch)
+
     unit = mlse.simulate("single-machine", scratch / "unit", jobs=2)
     model = mlse.train(
         "gp-ukf", unit, settings={"inducing_points": 16, "kernel": "rational-quadratic"}
@@ -96,8 +98,14 @@ def store(folder, scratch):
     mlse.write_table(table, folder / "export.expected.csv")
 
 
-def _keep(model, table, folder):
-    path = folder / f"{model.method}.mlse"
+def _keep_a_feeder(folder, scratch):
+    village = mlse.simulate("village-feeder", scratch / "village", jobs=1)
+    model = mlse.train("learned-prior", village, settings={"factors": 2})
+    _keep(model, village.scenarios("test")[0].read()[70:73], folder, "-feeder")
+
+
+def _keep(model, table, folder, suffix=""):
+    path = folder / f"{model.method}{suffix}.mlse"
     mlse.save(model, path)
     readings = table.filter(regex=r"(?<!\.true)$").round(7)
     mlse.write_table(readings, path.with_suffix(".input.csv.gz"))
