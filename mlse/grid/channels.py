@@ -56,6 +56,11 @@ def channel_rows(grid: Grid, channels: Sequence[str]) -> Integers:
             raise TableError(f"{listing(unknown)}: {cause}")
         if column is None or ids is None or column.id in ids:
             raise TableError(f"{listing(unknown)}: not a voltage, power or current of a grid.")
+        if isinstance(grid, Feeder) and column.id.lower() in ids:
+            raise TableError(
+                f"{listing(unknown)}: OpenDSS's names are in lower case in a channel. Write "
+                f"{column.element}.{column.id.lower()}, or rename the columns with a channel map."
+            )
         raise TableError(
             f"{listing(unknown)}: the grid {grid.name} has no {column.element} '{column.id}'. "
             f"Its {column.element} ids are {listing(ids) or 'none'}. Use the case's own labels, "

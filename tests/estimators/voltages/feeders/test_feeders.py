@@ -395,6 +395,7 @@ def test_a_load_that_the_circuit_lacks_needs_the_setting(town, scans):
         ("bus.h1.vm_pu", "has a vm_pu for each phase. Its phases are a, b, c, n"),
         ("branch.transformer-tap.p_from_a_mw", "no phase a at its from end. Its phases are c"),
         ("branch.transformer-ra.ratio_pu", "has no ratio_pu"),
+        ("bus.Farm.vm_c_pu", "lower case in a channel. Write bus.farm,"),
         ("bus.nowhere.vm_a_pu", "no bus 'nowhere'"),
     ],
 )
