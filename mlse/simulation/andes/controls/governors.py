@@ -64,6 +64,21 @@ class IEEEG1(_Governor):
         self.power(" + ".join(shares))
 
 
+class GAST(_Governor):
+    """A gas turbine, whose valve follows the lesser of P₀ − Δω / R and AT + KT (AT − exhaust).
+
+    fuel = valve / (1 + s T2),   exhaust = fuel / (1 + s T3),   P = fuel − Dt Δω
+    """
+
+    def diagram(self) -> None:
+        p0 = self.rated()
+        self.widen("AT", f"tm0 / {self.base}", upper=True)
+        asked = self.clipped(f"{p0} - {_SLIP} / R", (None, "AT + KT * (AT - exhaust)"))
+        valve = self.lag("valve", self.signal("request", asked, p0), "T1", ("VMIN", "VMAX"))
+        self.lag("exhaust", self.lag("fuel", valve, "T2"), "T3")
+        self.power(f"fuel - Dt * {_SLIP}")
+
+
 class HYGOV(_Governor):
     """A hydro turbine with an inelastic water column. With c the desired gate and g the gate:
 
@@ -118,7 +133,7 @@ class GGOV1(_Governor):
         power = self.lag("pelec", f"te / {self.base}", "Tpelec")
         feedback = " + ".join(
             f"{self.constant(when(f'Eq(Rselect, {code})'))} * {signal}"
-            for code, signal in ((1, power), (-1, "stroke"), (-2, "valve"))
+            for code, signal in ((1, power), (-1, "valve"), (-2, "stroke"))
         )
         idle, reach = self.constant(is_zero("Kimw")), self.constant("1.1 * R + 1e-9")
         rate = f"Kimw * ({self.initial(power)} - {power}) - {idle} * reset"
