@@ -26,7 +26,7 @@ _PACE = Pace(memory_scans=100, trust_scans=24.0, scales=(1.0,), delay_scans=6)
 @dataclass(frozen=True)
 class LearnedPrior(PriorEstimator):
     record: ModelRecord = field(kw_only=True, repr=False)
-    _tells_of_actuators = False
+    _is_trained = True
 
     @property
     def usual_channels(self) -> tuple[str, ...]:

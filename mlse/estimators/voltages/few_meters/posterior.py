@@ -8,9 +8,14 @@ takes the zero injections' zero variance. If the impedances are uncertain, their
 join x, each with a pseudo-measurement of zero. An ammeter enters by its linear stand-in, which
 depends on the prior.
 
-A multiphase grid differs in two ways. Its loads are single customers, whose tails are heavy, so the
-few that the first step finds far out are released from B, as a Student's t prior would have it. And
-its factor is dear, so short steps reuse it, on the exact residuals.
+A multiphase grid differs in three ways. Its loads are single customers, whose tails are heavy, so
+the few that the first step finds far out are released from B, as a Student's t prior would have it.
+They scatter more at the peak than at night, so where many are metered, that step also scales B by
+
+    b² = (ν + Σ e²) / (ν + Σ ρ),
+
+for the weighted residuals e of their rows of the prior, and those rows' redundancies ρ. And its
+factor is dear, so short steps reuse it, on the exact residuals.
 """
 
 from dataclasses import dataclass, replace
@@ -30,6 +35,7 @@ from mlse.estimators.voltages.ammeters import (
 )
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.prior import Prior
+from mlse.estimators.voltages.line_lengths import STEP, Score, with_longer_lines
 from mlse.estimators.voltages.network_model import ROUNDING_STEP, damping
 from mlse.estimators.voltages.scans import Scan, is_nonzero
 from mlse.grid.equations import POWER, build_groups, linearise_rows
@@ -49,8 +55,12 @@ _SHORT_STEP, _GOOD_RATE = 0.02, 0.3
 # A customer is in its tail from the first of these σ. It may go to the second, or by one large
 # appliance. At most one is, and this share of those with a meter.
 _TAIL_SIGMAS, _APPLIANCE_MW, _TAIL_SHARE = (3.0, 8.0), 0.012, 0.05
+# B is scaled from so many powers read. Then ν, and the range of b².
+_MANY, _SCATTER_FREEDOM, _SCATTERS = 60, 20.0, (0.25, 4.0)
 # Of the median covariance of the rows, in terms of the unknowns. Stored models' estimates have it.
 _FIXED_SHARE = 1e-11
+# In the test of the lines' impedances: the σ of the score that the prior's lasting errors make.
+_LASTING = 0.5
 # A current that is small at the start says little of the angles' offset, beside a voltage.
 _CURRENT_ANGLE_WEIGHT = 1e-3
 
@@ -86,6 +96,8 @@ class Linearised:
     """What the ammeters' rows hold. With None, it is the tangent of |I|."""
     has_tails: bool = False
     """Whether ``released`` is still to get the customers that are far out."""
+    scatter: float = 1.0
+    """b²."""
 
     @property
     def measurements(self) -> Integers:
@@ -124,8 +136,10 @@ class Linearised:
 
     def solve_as_it_is(self, prior: Prior) -> "Posterior":
         """The same as ``solve``, with the ammeters' rows as they are."""
-        blocks, model = prior.blocks + self.released[:, :, None] * np.eye(2), self.specified.model
-        shared = prior.factors
+        blocks, shared, model = prior.blocks, prior.factors, self.specified.model
+        if self.scatter != 1.0:
+            blocks = np.where(self.specified.is_power[:, 1, None, None], self.scatter, 1.0) * blocks
+        blocks = blocks + self.released[:, :, None] * np.eye(2)
         if model.feeder:
             is_open = ~model.settings[1][:, None, None]
             blocks, shared = blocks * is_open, shared * is_open
@@ -147,14 +161,15 @@ class Linearised:
         mean = np.where((prior.leeway > 0) & is_open, prior.mean, self.mean)
         residuals = self.residuals.copy()
         residuals[: mean.size] += (mean - self.mean).ravel()
-        return replace(self, mean=mean, residuals=residuals)
+        return replace(self, mean=mean, residuals=residuals, scatter=1.0)
 
     def moved(self, step: Floats) -> "Linearised":
         """The problem linearised again, after a step in the unknowns and the impedances."""
         unknowns = self.unknowns + step[: self.unknowns.size].reshape(-1, 2)
         errors = self.impedance_errors + step[self.unknowns.size :].reshape(-1, 2)
         point = _linearise(self.specified, self.scan, self.mean, self.released, unknowns, errors)
-        point = replace(point, has_tails=True) if self.has_tails else point
+        if self.specified.model.feeder:
+            point = replace(point, has_tails=self.has_tails, scatter=self.scatter)
         return point if self.stand_ins is None else point.with_stand_ins(self.stand_ins)
 
 
@@ -214,6 +229,25 @@ class Posterior:
             for columns in point.stand_ins.mirror_images(std, rows, self.system.covariance_times):
                 variances += row_squares(outputs @ columns)
         return variances
+
+    def line_lengths(self, centre: Prior | None = None) -> Score:
+        """What the scan says of a multiphase grid's impedances, with the mean of any ``centre``."""
+        point, equations = self.point, self.point.specified.model.multiphase
+        assert equations is not None
+        longer, rows = with_longer_lines(equations), point.scan.rows
+        measured = np.r_[point.mean.ravel(), point.scan.values]
+        every = np.r_[point.specified.rows.ravel(), rows]
+        moved = linearise_rows(longer, every, point.unknowns, measured)[0]
+        if point.currents is not None and (found := point.stand_ins) is not None:
+            currents = currents_at(longer, rows[point.currents.places], point.unknowns)[0]
+            moved[point.measurements[point.currents.places]] = (
+                found.values - found.matrix @ currents
+            )
+        derivative = self.system.fit(_decorrelated(point.residuals - moved, self.slopes) / STEP)
+        fit = self.fit
+        if centre is not None:
+            fit = self.system.fit(_decorrelated(point.recentred(centre).residuals, self.slopes))
+        return Score.of(fit, derivative, _LASTING, self.unknowns)
 
     def _least_variance(self) -> float:
         """That of a value which the prior fixes, since a table's σ must be above zero."""
@@ -281,8 +315,12 @@ def map_estimate(
             return None
         point, changes = posterior.point, np.abs(posterior.step[: 2 * nodes]).reshape(-1, 2)
         if is_released := point.has_tails:
-            point = replace(point, released=point.released + _tails(posterior), has_tails=False)
-            is_released = not np.array_equal(point.released, posterior.point.released)
+            scatter = _scatter(posterior)
+            tails = _tails(posterior, scatter)
+            point = replace(
+                point, released=point.released + tails, has_tails=False, scatter=scatter
+            )
+            is_released = bool(tails.any()) or scatter != 1.0
         length, is_feeder = changes.max(), point.specified.model.feeder is not None
         stalls = is_feeder and reused is None and last <= length < ROUNDING_STEP
         if (length < _TOLERANCE or stalls) and not is_released:
@@ -297,7 +335,19 @@ def map_estimate(
     return None
 
 
-def _tails(posterior: Posterior) -> Floats:
+def _scatter(posterior: Posterior) -> float:
+    """b², to which no one customer adds more than its tail begins at."""
+    point, size = posterior.point, posterior.point.mean.size
+    if (point.specified.model.equations.groups.modes[point.scan.rows // 2] == POWER).sum() < _MANY:
+        return 1.0
+    own = point.specified.is_power.all(axis=1) & (posterior.blocks[:, 0, 0] > 0)
+    squares = (posterior.fit.residuals[:size].reshape(-1, 2)[own] ** 2).sum(axis=1)
+    freedom = posterior.system.redundancy[:size].reshape(-1, 2)[own].sum()
+    total = np.minimum(squares, 2.0 * _TAIL_SIGMAS[0] ** 2).sum()
+    return float(np.clip((_SCATTER_FREEDOM + total) / (_SCATTER_FREEDOM + freedom), *_SCATTERS))
+
+
+def _tails(posterior: Posterior, scatter: float) -> Floats:
     """(buses, 2): the variance to add for the customers that are far from what the rest predict."""
     point, size = posterior.point, posterior.point.mean.size
     model, weighted = point.specified.model, posterior.fit.residuals[:size].reshape(-1, 2)
@@ -305,7 +355,7 @@ def _tails(posterior: Posterior) -> Floats:
     errors[:, 1] += posterior.slopes * errors[:, 0]
     std, squares = np.sqrt(posterior.blocks.diagonal(axis1=1, axis2=2)), (weighted**2).sum(axis=1)
     most = np.maximum(_TAIL_SIGMAS[1] * std, _APPLIANCE_MW / model.grid.base_mva)
-    is_far = (squares > _TAIL_SIGMAS[0] ** 2) & (np.abs(errors) <= most).all(axis=1)
+    is_far = (squares > scatter * _TAIL_SIGMAS[0] ** 2) & (np.abs(errors) <= most).all(axis=1)
     is_far &= point.specified.is_power.all(axis=1) & (std > 0).all(axis=1)
     powers = model.equations.groups.modes[point.scan.rows // 2] == POWER
     count = 1 + int(_TAIL_SHARE * powers.sum() / 2)

@@ -14,12 +14,13 @@ from scipy import sparse
 from mlse.core.arrays import Floats, Integers
 from mlse.core.channels import LEAST_STD
 from mlse.estimators.voltages.feeder_outputs import Cells, FeederOutputs
+from mlse.estimators.voltages.line_lengths import STEP, Score, lasting_share, longer_groups
 from mlse.estimators.voltages.network_model import UNIFORM_ANGLE_VARIANCE, NetworkModel
 from mlse.estimators.voltages.scans import NO_ROWS
 from mlse.estimators.voltages.static.factors import Factor, QrFactor
 from mlse.estimators.voltages.static.problem import Solution
 from mlse.grid.channels import all_channels, row_scales
-from mlse.grid.equations import POLAR, Groups, measurement_function
+from mlse.grid.equations import POLAR, Groups, linearise, measurement_function
 from mlse.grid.network import BusKind
 from mlse.numerics.sparse.normal import Rows
 
@@ -99,13 +100,29 @@ def feeder_cells(outputs: FeederOutputs, solution: Solution, reference: Solution
 
     def variances(rows: sparse.csr_array) -> Floats:
         if reference.output_std is None:
-            factor = _state_covariance(reference)
+            # A flow through a switch needs the factor of the very minimum.
+            factor = _state_covariance(
+                reference.of(reference.problem) if outputs.extras[0] else reference
+            )
             assert isinstance(factor, QrFactor)
             own = reference.relative_variance * factor.system.variances(rows)
             reference.output_std = np.sqrt(own)
         return reference.output_std**2
 
     return outputs.cells(unknowns, variances, observable=observable)
+
+
+def line_lengths(solution: Solution) -> Score:
+    """What a scan says of a multiphase grid's impedances."""
+    problem, point, factor = solution.problem, solution.point, solution.covariance
+    groups, equations = problem.plan.groups, problem.plan.model.multiphase
+    assert isinstance(factor, QrFactor) and equations is not None and groups.members is not None
+    longer = longer_groups(equations, groups.members)._replace(modes=groups.modes)
+    moved = linearise(longer, point.unknowns, equations.nodes, problem.measured)[0]
+    ties = np.zeros(factor.system.rows - moved.size)
+    both = (point.residuals, (point.residuals - moved) / STEP)
+    residuals, derivative = (factor.system.fit(np.r_[own.ravel(), ties]) for own in both)
+    return Score.of(residuals, derivative, lasting_share(problem.scan), point.unknowns)
 
 
 def phasor_std(groups: Groups, sizes: Floats, variances: Floats) -> Floats:

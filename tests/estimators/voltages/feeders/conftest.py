@@ -6,7 +6,8 @@ import mlse
 from mlse.formats.dataset import open_dataset
 
 SCRIPT = """New Circuit.town basekv=12.47 pu=1.01 angle=10 bus1=grid mvasc3=400 mvasc1=420
-New LineCode.o nphases=3 units=km rmatrix=[.30|.10 .31|.09 .10 .30] xmatrix=[.63|.28 .64|.24 .26 .65]
+New LineCode.o nphases=3 units=km rmatrix=[.30|.10 .31|.09 .10 .30]
+~ xmatrix=[.63|.28 .64|.24 .26 .65]
 New LineCode.one nphases=1 units=km rmatrix=[.8] xmatrix=[.8]
 New LineCode.four nphases=4 units=km r1=0.2 x1=0.08 r0=0.3 x0=0.3 c1=0 c0=0
 New LineCode.two nphases=2 units=km r1=1 x1=0.1 r0=1.2 x0=0.2 c1=0 c0=0
@@ -100,3 +101,13 @@ def scans(town_data):
     """``scans(name)`` is the table of the split ``test-<name>``, or with "" of ``test``."""
     tables = {split: town_data.scenarios(split)[0].read() for split in town_data.test_splits}
     return lambda name="": tables[f"test-{name}".removesuffix("-")].copy()
+
+
+@pytest.fixture(scope="session")
+def village_data(built):
+    """The folder of a few scans of the built-in recipe."""
+    pytest.importorskip("opendssdirect")
+    counts = {"train": 0, "validation": 0, "test": 1}
+    settings = {f"splits.{split}.groups.day.count": count for split, count in counts.items()}
+    settings |= {"scans": 4, "start_s": 64800}
+    return built("village", lambda path: mlse.simulate("village-feeder", path, settings=settings))
