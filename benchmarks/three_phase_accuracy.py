@@ -10,7 +10,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,10 +34,12 @@ SCRIPTS = {
     "european-lv": "european-lv/Master.dss",
     "ieee8500": "ieee8500/Master-unbal.dss",
 }
-PARTS = (*SCRIPTS, "means", "phases")
+PARTS = (*SCRIPTS, "calmer", "means", "phases")
 _HEADINGS = ("Circuit", "Split", "Method", "vm MAPE, %", "vm covered, %", "ok, %", "ms a scan")
 _HOUSEHOLDS = {"shapes": "shuffled", "each_load_noise": 0.0}
-_DAY, _LONGER = 24, 1.2
+_DAY, _LONGER, _WEEKS, _FIRST_WEEK = 24, 1.2, 5, 100
+_DAYS = {"train": 28, "validation": 3, "test": 14}
+_FEWER_DAYS = {"train": 14, "validation": 3, "test": 4}
 _MEMORY = (
     "import sys, mlse; from benchmarks.speed.peak_memory import peak_bytes; "
     "mlse.load(sys.argv[1]).estimate(mlse.read_table(sys.argv[2])); print(peak_bytes())"
@@ -71,18 +72,13 @@ def scored(scans, estimator, grid) -> tuple[str, ...]:
 
 
 def with_longer_lines(grid):
-    branches = grid.circuit.branches
-    is_line = np.char.startswith(branches.ids, "line-")[branches.element]
-    scale = np.where(is_line[branches.entry_conductors[0]], _LONGER, 1.0)
-    return feeder_of(
-        replace(grid.circuit, branches=replace(branches, entries=branches.entries / scale))
-    )
+    return feeder_of(grid.circuit.with_lines_scaled(_LONGER))
 
 
 def few_meters(circuit: str, out: Path, seed: int, notes: list[str]) -> Iterator[tuple[str, ...]]:
     """Hourly scans of the head and of 10% of the customers."""
     is_large = circuit == "ieee8500"
-    days = {"train": 14 if is_large else 28, "validation": 3, "test": 4 if is_large else 14}
+    days = _FEWER_DAYS if is_large else _DAYS
     splits = {name: {"scans": _DAY * n, "groups": {"days": {}}} for name, n in days.items()}
     if circuit != "european-lv":
         splits["test-no-taps"] = {"reuse": "test", "meters": {"taps": False, "capacitors": False}}
@@ -107,13 +103,44 @@ def few_meters(circuit: str, out: Path, seed: int, notes: list[str]) -> Iterator
     else:
         wrong = mlse.train("learned-prior", data, grid=with_longer_lines(grid))
         methods["test"]["learned-prior, lines 20% too long"] = wrong
-        methods["test-all"] = {"wls": mlse.estimator("wls", grid=grid)}
+        methods["test-all"] = {
+            "wls": mlse.estimator("wls", grid=grid),
+            "wls, lines 20% too long": mlse.estimator("wls", grid=with_longer_lines(grid)),
+        }
     for split in data.test_splits:
         scans = data.scenarios(split)[0].read()
         for name, estimator in methods[split].items():
             yield circuit, split, name, *scored(scans, estimator, grid)
     if is_large:
         notes.append(costs(learned, data, out))
+    else:
+        scans = on_a_wrong_phase(data.scenarios("test")[0].read())
+        yield circuit, "test", "learned-prior, one wrong phase", *scored(scans, learned, grid)
+
+
+def on_a_wrong_phase(scans):
+    """The last voltmeter of a bus with three phases reads the next one."""
+    read = [name for name in scans if ".vm_" in name and f"{name}.std" in scans]
+    name = next(
+        own for own in reversed(read) if all(f"{own[:-4]}{p}_pu{TRUE}" in scans for p in "abc")
+    )
+    other = f"{name[:-4]}{'bca'['abc'.index(name[-4])]}_pu"
+    return scans.assign(**{name: scans[name] + scans[other + TRUE] - scans[name + TRUE]})
+
+
+def calmer(out: Path, seed: int) -> Iterator[tuple[str, ...]]:
+    """IEEE 123 with customers that move by 20%, where the default is 30%."""
+    splits = {name: {"scans": _DAY * n, "groups": {"days": {}}} for name, n in _DAYS.items()}
+    splits["test-no-taps"] = {"reuse": "test", "meters": {"taps": False}}
+    motion = {"each_load_noise": 0.2}
+    data = simulated("ieee123", out, seed, interval_s=3600, splits=splits, motion=motion)
+    grid = mlse.read_grid(data.path / "grid.dss")
+    methods = {NOMINAL: None, ALLOCATION: load_allocation(grid)}
+    methods["learned-prior"] = mlse.train("learned-prior", data, grid=grid)
+    for split in data.test_splits:
+        scans = data.scenarios(split)[0].read()
+        for name, estimator in methods.items():
+            yield "ieee123, calmer", split, name, *scored(scans, estimator, grid)
 
 
 def costs(model, data, out: Path) -> str:
@@ -142,8 +169,8 @@ def costs(model, data, out: Path) -> str:
     command = [sys.executable, "-c", _MEMORY, path, readings]
     peak = int(subprocess.run(command, capture_output=True, check=True).stdout)
     return (
-        f"ieee8500: learned-prior takes {1e3 * ours:.0f} ms a scan and {peak / 1e9:.2f} GB. That is "
-        f"{ours / seconds['static']:.2g} of OpenDSS's power flows with their controls "
+        f"ieee8500: learned-prior takes {1e3 * ours:.0f} ms a scan and {peak / 1e9:.2f} GB. "
+        f"That is {ours / seconds['static']:.2g} of OpenDSS's power flows with their controls "
         f"({1e3 * seconds['static']:.0f} ms), or {ours / seconds['off']:.2g} with the taps held "
         f"and its factor kept ({1e3 * seconds['off']:.1f} ms)."
     )
@@ -171,20 +198,27 @@ def means(out: Path, seed: int) -> Iterator[tuple[str, ...]]:
 
 
 def phases(circuit: str, out: Path, seed: int) -> str:
-    """A week of all customers' voltages every 15 minutes, with 10% on a wrong phase."""
+    """Weeks of all customers' voltages every 15 minutes, each with its own 10% on a wrong phase."""
     splits = {"test": {"groups": {"week": {}}}}
     meters = {"customers": 1.0, "customer_powers": "none"}
-    data = simulated(circuit, out, seed, scans=672, wrong_phase=0.1, meters=meters, splits=splits)
-    scans, start = measured(data.scenarios("test")[0].read()), time.process_time()
-    found = mlse.audit(scans, data.path / "grid.dss").table
-    spent, moves = time.process_time() - start, found[found["kind"] == "phase"]
-    moved = {row.element.split(".")[1]: "abc"[int(row.estimate) - 1] for row in moves.itertuples()}
-    wrong = {entry["bus"]: entry["true"] for entry in data.card["wrong_phase"]}
-    right = sum(moved.get(bus) == phase for bus, phase in wrong.items())
+    right = mislabelled = others = moved_others = findings = spent = 0
+    for own in range(seed * _WEEKS, (seed + 1) * _WEEKS):
+        recipe = {"scans": 672, "wrong_phase": 0.1, "meters": meters, "splits": splits}
+        data = simulated(circuit, out, _FIRST_WEEK + own, **recipe)
+        scans, start = measured(data.scenarios("test")[0].read()), time.process_time()
+        found = mlse.audit(scans, data.path / "grid.dss").table
+        spent += time.process_time() - start
+        moves = found[found["kind"] == "phase"].itertuples()
+        moved = {row.element.split(".")[1]: "abc"[int(row.estimate) - 1] for row in moves}
+        wrong = {entry["bus"]: entry["true"] for entry in data.card["wrong_phase"]}
+        right += sum(moved.get(bus) == phase for bus, phase in wrong.items())
+        mislabelled, others = mislabelled + len(wrong), others + data.card["customers"] - len(wrong)
+        moved_others += len(moved.keys() - wrong)
+        findings += found[found["kind"] != "phase"]["finding"].nunique()
     return (
-        f"{circuit}: audit puts {right} of {len(wrong)} mislabelled customers right, moves "
-        f"{len(moved.keys() - wrong)} of the {data.card['customers'] - len(wrong)} others, and has "
-        f"{found[found['kind'] != 'phase']['finding'].nunique()} other findings, in {spent:.0f} s."
+        f"{circuit}, {_WEEKS} weeks: audit puts {right} of {mislabelled} mislabelled customers "
+        f"right, moves {moved_others} of the {others} others, and has {findings} other findings, "
+        f"in {spent / _WEEKS:.0f} s a week."
     )
 
 
@@ -202,9 +236,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     rows, notes, text = [], [], ""
     for part in given.only:
         if part == "phases":
-            notes += [phases(name, given.out, given.seed) for name in ("european-lv", "ieee123")]
-        elif part == "means":
-            rows += means(given.out, given.seed)
+            notes.append(phases("european-lv", given.out, given.seed))
+        elif part in ("calmer", "means"):
+            rows += (calmer if part == "calmer" else means)(given.out, given.seed)
         else:
             rows += few_meters(part, given.out, given.seed, notes)
         text = "\n\n".join([table(_HEADINGS, rows), *notes])

@@ -70,8 +70,8 @@ class Network:
         has_folder = self.dataset is not None and not self.dataset.in_memory
         beside = f", or put it in the dataset's folder as {DATASET_FILE}" * has_folder
         raise SettingsError(
-            f"{self.method} needs the substations' layout. Give its TOML file with --layout (in "
-            f"Python, as layout){beside}."
+            f"{self.method} needs the substations' layout. Give its TOML file or a CGMES model "
+            f"with --layout (in Python, as layout){beside}."
         )
 
 

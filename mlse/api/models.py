@@ -196,6 +196,8 @@ def check_network(name: str, grid: GridSource, layout: LayoutSource = None) -> N
         raise SettingsError(
             f"{name} does not use a grid. Leave the grid out, or choose one of "
             f"{listing(grid_takers)}."
+            + " For a CGMES model's substations, give it with --layout."
+            * _needs(name).layout
         )
     if layout is not None and not _needs(name).layout:
         raise SettingsError(

@@ -68,7 +68,7 @@ def phasors(layout, of_node):
 def test_the_conformity_models_give_their_stored_voltages(name, buses):
     model = read_cgmes(PUBLIC / f"{name}.zip")
     stored, solved, layout = stored_voltages(model), voltages(model.grid), model.layout()
-    assert len(stored) == len(layout.substations) == buses
+    assert len(stored) == buses and stored.keys() <= {own.bus for own in layout.substations}
     assert max(abs(solved[bus] - voltage) for bus, voltage in stored.items()) < 3e-4
 
     scan = exact_scan(model.grid)
@@ -78,14 +78,15 @@ def test_the_conformity_models_give_their_stored_voltages(name, buses):
         max(abs(found.values[f"bus.{b}.vm_pu"].iloc[0] - abs(v)) for b, v in stored.items()) < 3e-4
     )
 
-    readings = phasors(layout, lambda own, _: stored[own.bus])
-    readings |= {f"breaker.{breaker}.closed": 1.0 for breaker in layout.breakers}
+    readings = phasors(layout, lambda own, _: stored.get(own.bus, 0))
+    for breaker in layout.switchyards.breakers:
+        readings[f"breaker.{breaker}.closed"] = float(breaker not in layout.couplers)
     table = pd.concat([scan, pd.DataFrame([readings])], axis=1)
     found = mlse.estimator("wls", grid=model.grid, layout=layout).estimate(table)
     assert list(found.status) == ["ok"]
     for own in layout.substations:
         found_pu = found.values[f"node.{own.nodes[-1]}.vm_pu"].iloc[0]
-        assert found_pu == pytest.approx(abs(stored[own.bus]), abs=3e-4)
+        assert found_pu == pytest.approx(abs(stored.get(own.bus, 0)), abs=3e-4)
 
 
 @public
@@ -97,6 +98,9 @@ def test_a_boundary_set_is_named_and_anothers_is_not_taken(tmp_path):
     assert "boundary set is not in it" in read_case_file(PUBLIC / "MiniGrid.zip").notes[0]
 
 
+@pytest.mark.skipif(
+    pp.__version__.startswith("3.1."), reason="its converter has other tap changers"
+)
 def test_pandapowers_converter_has_the_same_power_flow_as_either_version(file):
     cim = station("3.0")
     cim.changer("RatioTapChanger", "T3-end2", 5, stepVoltageIncrement=1.5)
@@ -165,8 +169,8 @@ def test_what_is_open_or_idle(file):
 
 @pytest.mark.parametrize(("angle", "shift"), [(-3, 0), (-153, 150)])
 def test_the_stored_angles_say_whether_vector_groups_count(file, angle, shift):
-    cim = station()
-    cim.set("EQ", "T2-end2", phaseAngleClock=5)
+    cim = station("3.0")
+    cim.add("SC", "PowerTransformerEnd", "T2-end2", phaseAngleClock=5)
     cim.add("SV", "SvVoltage", "v1", TopologicalNode="tnSouth", v=110, angle=0)
     cim.add("SV", "SvVoltage", "v2", TopologicalNode="tnTown", v=20, angle=angle)
     grid, _, notes = read_case_file(cim.write(file))
@@ -193,6 +197,137 @@ def test_the_layout_finds_an_open_coupler_with_a_load_on_each_bar(file, tmp_path
     assert (list(found.status), list(found.reason)) == (["ok"], [""])
     for node in ("South", "bar2"):
         assert found.values[f"node.{node}.vm_pu"].iloc[0] == pytest.approx(abs(truth[node]))
+
+
+@pytest.mark.parametrize("gap", [0, 0.05])
+def test_topology_judges_a_coupler_that_the_model_has_open(file, gap):
+    cim = station()
+    for name in ("coupler", "CB1"):
+        cim.set("EQ", name, name="Q")
+    closed = read_layout(cim.write(file))
+    cim.set("SSH", "coupler", open="true")
+    layout = read_layout(cim.write(file)).switchyards
+    assert layout.breakers == closed.breakers == ("CB2", "Q-CB1", "Q-coupler")
+    assert "Q-coupler" in read_grid(file).branch_ids
+    assert [own.bus for own in read_layout(file).substations] == ["bar2", "South"]
+    readings = phasors(layout, lambda _, node: np.exp(gap * (1j - 0.5) * ("2" in node)))
+    table = pd.DataFrame([{"time": 0.0, **readings, "breaker.Q-coupler.closed": 1}])
+    found = (
+        mlse.estimator("topology", layout=file, check_units=False).estimate(table).values.iloc[0]
+    )
+    assert found["breaker.Q-coupler.closed"] == (not gap)
+
+
+def with_a_spur(**opened):
+    """The station, with a busbar transfer for line 2, and a feeder behind a breaker."""
+    cim = station()
+    cim.bus("Farm", 20)
+    cim.bus("Spur", 20, "between")
+    cim.equipment("Disconnector", "isolator", ["between", "Spur"], {"open": "false"})
+    cim.equipment("ACLineSegment", "L3", ["Spur", "Farm"], r=0.5, x=0.9, bch=0)
+    cim.equipment("EnergyConsumer", "E", ["Farm"], {"p": 3, "q": 1})
+    cim.equipment("Breaker", "CB3", ["Town", "between"], {"open": "false"})
+    cim.equipment("Disconnector", "transfer", ["South", "bay2"], {"open": "true"})
+    cim.changer("RatioTapChanger", "T2-end1", 3, stepVoltageIncrement=1.25)
+    for name, is_open in opened.items():
+        cim.set("SSH", name, open=str(is_open))
+    return cim
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"coupler": True}, {"coupler": True}),
+        ({"coupler": True}, {}),
+        ({"coupler": True}, {"coupler": True, "CB2": True, "transfer": False}),
+        ({"coupler": True}, {"transfer": False}),
+        ({"CB1": True}, {}),
+        ({"CB3": True, "isolator": True}, {}),
+        ({"CB3": True}, {"CB3": True}),
+    ],
+)
+def test_a_switch_that_the_model_has_open_is_followed(file, tmp_path, before, after):
+    case = read_cgmes(with_a_spur(**before).write(file))
+    grid, layout = case.grid, case.layout()
+    cim = with_a_spur(**after)
+    cim.set("SSH", "RatioTapChanger-T2-end1", step=6)
+    model = read_cgmes(cim.write(tmp_path / "now.zip"))
+    truth, buses = voltages(model.grid), model._network.buses
+    at_nodes = {node: np.nan_to_num(truth[bus.id]) for bus in buses for node in bus.nodes}
+    readings = phasors(layout, lambda _, node: at_nodes[node])
+    for name in layout.switchyards.breakers:
+        readings[f"breaker.{name}.closed"] = float(not after.get(name, name == "transfer"))
+    scan = exact_scan(model.grid).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Town|Mill))")
+    frame = scan.iloc[0].dropna().to_dict() | readings | {"branch.T2.tap": 6}
+    wls = mlse.estimator("wls", grid=grid, layout=layout)
+    for found in (wls.estimate(pd.DataFrame([frame])), wls.step(wls.initial_state(), frame)[1]):
+        assert (list(found.status), list(found.reason)) == (["ok"], [""])
+        for node in layout.nodes:
+            assert found.values[f"node.{node}.vm_pu"].iloc[0] == pytest.approx(abs(at_nodes[node]))
+
+
+@pytest.mark.parametrize("report", [None, 0, 1])
+def test_with_no_phasor_a_report_decides_and_else_the_model(file, tmp_path, report):
+    case = read_cgmes(with_a_spur(CB3=True).write(file))
+    grid, layout = case.grid, case.layout()
+    now = read_grid(with_a_spur(CB3=not report).write(tmp_path / "now.zip"))
+    scan = exact_scan(now).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Town|Mill))")
+    reports = {f"breaker.{name}.closed": name != "transfer" for name in layout.breakers}
+    table = scan.assign(**reports, **{"breaker.CB3.closed": report})
+    found = mlse.estimator("wls", grid=grid, layout=layout).estimate(table)
+    assert (list(found.status), list(found.reason)) == (["ok"], [""])
+    expected = abs(np.nan_to_num(voltages(now)["Spur"]))
+    assert found.values["node.Spur.vm_pu"].iloc[0] == pytest.approx(expected)
+
+
+def test_a_stated_switch_brings_in_the_buses_that_were_cut_off(file, tmp_path):
+    grid = read_grid(with_a_spur(CB3=True).write(file))
+    closed = read_grid(with_a_spur().write(tmp_path / "closed.zip"))
+    scan = exact_scan(closed).filter(regex=r"^(time|branch\.[LT]|bus\.(North|Mill))")
+    found = mlse.estimator("wls", grid=grid).estimate(scan.assign(**{"switch.CB3.closed": 1}))
+    assert (list(found.status), list(found.reason)) == (["ok"], [""])
+    assert found.values["bus.Farm.vm_pu"].iloc[0] == pytest.approx(abs(voltages(closed)["Farm"]))
+
+
+@pytest.mark.parametrize(
+    ("end", "kind"),
+    [
+        ("T2-end1", "PhaseTapChangerSymmetrical"),
+        ("T2-end2", "RatioTapChanger"),
+        ("T3-end2", "RatioTapChanger"),
+    ],
+)
+def test_a_tap_that_a_scan_moves_takes_its_impedance_along(file, end, kind):
+    cim = station()
+    limits = {"xMax": 60, "voltageStepIncrement": 2}
+    cim.changer(kind, end, 2, RatioTapChangerTable="table", **limits)
+    for step in range(1, 8):
+        values = {"step": step, "ratio": 0.95 + step / 70, "r": step, "x": 9 - 3 * step}
+        cim.add(
+            "EQ", "RatioTapChangerTablePoint", f"p{step}", RatioTapChangerTable="table", **values
+        )
+    grid, name = read_grid(cim.write(file)), "T3-2" if "T3" in end else "T2"
+    cim.set("SSH", f"{kind}-{end}", step=7)
+    assert grid.controls.curve_channels
+    moved = in_state(grid, ((f"branch.{name}.tap", 7.0),))
+    np.testing.assert_allclose(moved.admittance, read_grid(cim.write(file)).admittance)
+
+
+def test_a_vendors_attributes_are_not_taken_for_the_standards(file):
+    files = station().files()
+    grid = read_grid(zipped(file, files))
+    end = "</cim:ACLineSegment>"
+    own = '<v:Cable.x xmlns:v="http://example.com/v#">99</v:Cable.x>'
+    files["EQ.xml"] = files["EQ.xml"].replace(end, own + end)
+    assert_same(read_grid(zipped(file, files)), grid)
+
+
+def test_steps_that_the_solution_overrules_are_noted(file):
+    cim = with_a_spur()
+    cim.add("SV", "SvTapStep", "tap", TapChanger="RatioTapChanger-T2-end1", position=3)
+    cim.add("SV", "SvShuntCompensatorSections", "steps", ShuntCompensator="bank", sections=1)
+    grid, _, (note,) = read_case_file(cim.write(file))
+    assert grid.controls.shunt_steps == [1] and "for LinearShuntCompensator 'bank'." in note
 
 
 def test_ids_are_readable_and_do_not_depend_on_the_order():
@@ -256,7 +391,7 @@ def test_a_missing_profile_is_named(file, profile, message):
         ("EQ", "</rdf:RDF>", "", r"EQ.xml, line \d+: the XML is cut off"),
         ("EQ", "cim16", "cim14", "is CIM 14"),
         ("EQ", "ACLineSegment", "Gadget", "Gadget 'L1'.*not modelled"),
-        ("SSH", "#_", "#_other", "SSH profile is not that of its EQ"),
+        ("SSH", "#_", "#_other", "no SSH profile is that of this EQ"),
     ],
 )
 def test_a_faulty_profile_is_named(file, name, old, new, message):
@@ -266,11 +401,72 @@ def test_a_faulty_profile_is_named(file, name, old, new, message):
         read_grid(zipped(file, files))
 
 
-def test_two_points_in_time_are_refused(file):
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("SSH", ">20<", ">21<", "another p than a second file.*one point in time"),
+        ("EQ", ">12<", ">13<", "describe the same equipment"),
+        ("EQ", '("#?_)', r"\1other", r"second\.xml: no SSH profile is that of this EQ"),
+    ],
+)
+def test_the_files_of_two_models_are_not_mixed(file, name, old, new, message):
     files = station().files()
-    files["later.xml"] = files["SSH.xml"].replace(">20<", ">21<")
-    with pytest.raises(GridError, match="one point in time"):
+    files["second.xml"] = re.sub(old, new, files[f"{name}.xml"])
+    with pytest.raises(GridError, match=message):
         read_grid(zipped(file, files))
+
+
+def test_a_stored_solution_that_the_grid_does_not_have_is_noted(file):
+    cim = station()
+    grid = read_grid(cim.write(file))
+    for bus, kv in (("North", 110), ("South", 110), ("Town", 20), ("Mill", 10)):
+        voltage = voltages(grid)[bus]
+        solved = {"v": round(abs(voltage) * kv, 2), "angle": round(np.angle(voltage, deg=True), 2)}
+        cim.add("SV", "SvVoltage", f"v{bus}", TopologicalNode=f"tn{bus}", **solved)
+    assert read_case_file(cim.write(file)).notes == ()
+    cim.set("EQ", "T3-end3", ratedU=10.4)
+    assert re.search(r"does not balance at .*Mill \(", read_case_file(cim.write(file)).notes[0])
+
+
+def test_profiles_as_exporters_divide_them(file, tmp_path):
+    cim = station()
+    grid, files = read_grid(cim.write(file)), cim.files()
+    # All in one file.
+    head, _, _ = files["EQ.xml"].partition("<md:Model.profile>")
+    titles = re.findall("<md:Model.profile>.*", "".join(cim.files("EQ_BD").values()))
+    bodies = [
+        text.partition("</md:FullModel>")[2][: -len("</rdf:RDF>\n")] for text in files.values()
+    ]
+    whole = "".join([head, *titles, "</md:FullModel>", *bodies, "</rdf:RDF>"])
+    (tmp_path / "model.XML").write_text(whole)
+    assert_same(read_grid(tmp_path / "model.XML"), grid)
+    (tmp_path / "model.XML").unlink()
+    # A boundary set that calls itself equipment.
+    zipped(tmp_path / "b.zip", {"b.xml": files["EQ_BD.xml"].replace("tBoundary", "tCore")})
+    assert_same(read_grid(cim.write(file, "EQ_BD")), grid)
+    # An early draft: another title, the terminals' states in TP, and the powers in SV.
+    for mrid, (kind, values) in cim.profiles.pop("SSH").items():
+        if kind == "Terminal":
+            cim.add("TP", kind, mrid, **values)
+        elif kind == "EnergyConsumer":
+            cim.add("SV", "SvPowerFlow", f"s{mrid}", Terminal=f"{mrid}.1", **values)
+    cim.add("SV", "SvShuntCompensatorSections", "s", ShuntCompensator="bank", sections=2)
+    early = {name: text.replace("EquipmentCore", "Equipment") for name, text in cim.files().items()}
+    found, _, notes = read_case_file(zipped(file, early))
+    assert "no SSH profile" in notes[0]
+    np.testing.assert_array_equal([found.load, found.shunt], [grid.load, grid.shunt])
+
+
+def test_a_table_that_lacks_the_step_gives_way_to_the_increment(file):
+    cim = station()
+    cim.changer("RatioTapChanger", "T2-end2", 5, stepVoltageIncrement=1.5)
+    grid = read_grid(cim.write(file))
+    cim.set("EQ", "RatioTapChanger-T2-end2", RatioTapChangerTable="t")
+    cim.add("EQ", "RatioTapChangerTablePoint", "p", RatioTapChangerTable="t", step=2, ratio=0.9)
+    assert_same(read_grid(cim.write(file)), grid)
+    cim.changer("PhaseTapChangerTabular", "T2-end1", 2, PhaseTapChangerTable="none")
+    with pytest.raises(GridError, match="no point at step 2"):
+        read_grid(cim.write(file))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -287,6 +483,11 @@ def test_entities_are_never_resolved(file, tmp_path, encoding):
 def test_archives_that_are_something_else_or_swell(file, tmp_path, monkeypatch):
     with pytest.raises(GridError, match=r"is a zip archive, but holds no CGMES.*'case9\.m'"):
         read_grid(zipped(file, {"case9.m": "mpc"}))
+    with pytest.raises(GridError, match=r"holds no CGMES.*'a\.RAW'.*unpack it"):
+        describe(zipped(file, {"a.RAW": "0, 100, 33"}))
+    (tmp_path / "other.xml").write_text('<?xml version="1.0"?><network/>')
+    with pytest.raises(GridError, match="nor XML in CIM's namespace"):
+        read_grid(tmp_path / "other.xml")
     assert dict(describe(zipped(file, {"a.csv": "time,bus.1.vm_pu\n0,1\n"})))["kind"] != "grid"
     with zipfile.ZipFile(file, "w", zipfile.ZIP_BZIP2) as archive:
         archive.writestr("EQ.xml", "<a/>")

@@ -41,8 +41,8 @@ class PriorEstimator(VoltageEstimator):
 
     few_meters: ClassVar[bool] = True
     _has_prior = True
-    _tells_of_actuators: ClassVar[bool] = True
-    """Whether a regulator that has left the case's tap is news."""
+    _is_trained: ClassVar[bool] = False
+    """Whether the prior was learned. If so, a regulator that has left the case's tap is no news."""
 
     prior: Prior = field(repr=False)
     when_widened: Status = Status.DEGRADED
@@ -118,8 +118,11 @@ class PriorEstimator(VoltageEstimator):
             adaptation = adaptation.after(*given, posterior, elapsed_s, fitted=not codes)
         if self._feeder_outputs:
             cells = self._feeder_outputs.cells(voltages, posterior.variances_of, mode=mode)
-            actuators = cells.actuators if self._tells_of_actuators else None
+            actuators = None if self._is_trained else cells.actuators
             row = Row(status, cells.values, cells.std, rejected, codes, actuators=actuators)
+            # The drift would learn loads that explain wrong lines, so a trained mean is used.
+            centre = self.prior_for(scan.conditions) if drift and self._is_trained else None
+            row = row._replace(lengths=posterior.line_lengths(centre)) if measured else row
             return row, Memory(probabilities, past, adaptation)
         # The mean square error of any other answer than the mode, under the posterior.
         bias = voltages - mode

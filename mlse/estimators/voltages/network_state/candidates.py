@@ -18,6 +18,10 @@ RATIO_STEP = 0.00625
 """The usual step of a tap changer, for a case that gives none."""
 # Each opening of a multiphase branch needs new equations. Of its lines, and again of its switches:
 _FEEDER_BRANCHES = 10
+# Of the switches that lie above an outage.
+_FEEDER_SWITCHES = 2
+# The share of a feeder's load whose loss could show at meters elsewhere.
+_LEAST_LOAD = 0.01
 
 
 class Candidates(NamedTuple):
@@ -72,6 +76,39 @@ def candidates_near(case: Grid, state: Changes, hops: Floats, most: int) -> Cand
                 parallel[is_stepped, *grid.nodes[ends[branch]].tolist()].append(name)
     taps = [(name,) for names in parallel.values() for name in names]
     return Candidates(switchings, taps + [tuple(own) for own in parallel.values() if len(own) > 1])
+
+
+def feeding_all(case: Feeder, state: Changes, buses: Integers) -> list[int]:
+    """The last few lines, and switches, whose opening alone would cut all these buses off."""
+    tree = tree_of(in_state(case, state))
+    order = np.flatnonzero(tree.feeds_all(buses))
+    order = order[np.argsort(-np.array(tree.depths)[case.ends[order]].max(axis=1))]
+    switches = order[case.circuit.is_switch[order]]
+    return list(
+        dict.fromkeys(np.r_[order[:_FEEDER_BRANCHES], switches[:_FEEDER_SWITCHES]].tolist())
+    )
+
+
+def told_from_source(
+    case: Feeder, state: Changes, taps: list[tuple[str, ...]], voltmeters: Integers
+) -> list[tuple[str, ...]]:
+    """The taps that have a voltmeter above them. Any other does what the source's voltage does."""
+    is_hidden = tree_of(in_state(case, state)).feeds_all(voltmeters)
+    return [own for own in taps if not is_hidden[case.branch_ids.index(own[0].split(".")[1])]]
+
+
+def noticeable(
+    case: Feeder, state: Changes, switchings: list[dict[str, float]], metered: Integers
+) -> list[dict[str, float]]:
+    """Without the openings that cut off no meter and hardly any load."""
+    tree, below = tree_of(in_state(case, state)), np.abs(case.load) + np.abs(case.generation)
+    least, shows = _LEAST_LOAD * below.sum(), tree.feeds(np.unique(metered)) | ~tree.is_radial
+    for bus in np.argsort(tree.depths)[::-1].tolist():
+        if tree.depths[bus]:
+            below[tree.parents[bus]] += below[bus]
+            shows[tree.branches[bus]] |= below[bus] > least
+    hidden = {f"branch.{case.branch_ids[at]}.closed" for at in np.flatnonzero(~shows)}
+    return [own for own in switchings if not own.keys() <= hidden]
 
 
 def toggled(case: Grid, state: Changes, *branches: int) -> Changes:

@@ -211,6 +211,11 @@ class Search:
 
         quick: dict[Changes, float] = {}
         found = {own: self._followed(own, scans) for own in dict.fromkeys([state, self.stated])}
+        if self.model.feeder and len(self.silent):
+            # An outage may begin far above the meters that it silences.
+            silent = self.model.buses_of(self.silent)
+            for branch in candidates.feeding_all(self.model.feeder, state, silent):
+                self._try(candidates.toggled(case, state, branch), scans[-1], quick)
         frontier = [state]
         for operations in range(_MOST_OPERATIONS):
             for origin in frontier:
@@ -250,6 +255,11 @@ class Search:
         case = self.model.network
         misfit = partial(self._try, scan=scan, costs=costs)
         switchings, taps = candidates.candidates_near(case, origin, hops, self.reach)
+        if self.model.feeder:
+            buses = self.model.buses_of(scan.rows)
+            voltmeters = buses[scan.rows < 2 * self.model.equations.first_injection]
+            taps = candidates.told_from_source(self.model.feeder, origin, taps, voltmeters)
+            switchings = candidates.noticeable(self.model.feeder, origin, switchings, buses)
         for operation in switchings:
             if (state := candidates.operated(case, origin, operation)) not in costs:
                 misfit(state)

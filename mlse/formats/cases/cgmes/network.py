@@ -6,12 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlse.core.arrays import Floats
 from mlse.core.errors import listing
 from mlse.formats.cases.cgmes.names import natural, readable_ids
 from mlse.formats.cases.cgmes.objects import Object
 from mlse.formats.cases.cgmes.topology import PASSIVE, SWITCHES, Bus, Topology
 from mlse.formats.cases.cgmes.transformers import Winding, windings_of
-from mlse.formats.cases.two_ports import Branches, Tap, switched_branches, with_taps
+from mlse.formats.cases.two_ports import (
+    MIN_IMPEDANCE_PU,
+    Branches,
+    Curve,
+    Tap,
+    switched_branches,
+    with_curves,
+    with_cut_off,
+    with_taps,
+)
 from mlse.grid.controls import BOTH_ENDS, Controls
 from mlse.grid.network import BusKind, Grid
 
@@ -27,10 +37,9 @@ _LOADS = frozenset(
     {"EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply", "AsynchronousMachine"}
     | {"EquivalentInjection"}
 )
-_MIN_IMPEDANCE_PU = 1e-6
 _CLOCK_DEG = 30.0
 _PLAUSIBLE_PU = (0.5, 1.5)
-"""The limits of a star point, and of a set-point that is believed."""
+"""The limits of a set-point that is believed."""
 
 
 @dataclass
@@ -50,6 +59,8 @@ class Branch:
     ratio: complex = 1
     tap: Tap | None = None
     clock_deg: float = 0.0
+    factors: Floats | None = None
+    """(2, the tap's positions): r and x there, over the present ones."""
     id: str = ""
 
 
@@ -80,9 +91,13 @@ class Network:
 
     def _fill_base_voltages(self) -> None:
         """A bus that states none, as at a boundary, takes that of the far end of its line."""
-        for item in self.topology.terminals:
-            if item.kind in LINES:
-                near, far = (self.buses[self._at(end)] for end in self.topology.ends(item))
+        topology = self.topology
+        for item in (
+            *(each for each in topology.terminals if each.kind in LINES),
+            *topology.switches,
+        ):
+            if min(pair := [topology.bus_at(end, -1) for end in topology.ends(item)]) >= 0:
+                near, far = (self.buses[at] for at in pair)
                 near.base_kv, far.base_kv = near.base_kv or far.base_kv, far.base_kv or near.base_kv
         for end in self._objects.of("PowerTransformerEnd"):
             if (at := self.topology.bus_at(self._objects.target(end, "Terminal"), -1)) >= 0:
@@ -121,7 +136,7 @@ class Network:
         near_kv, far_kv = (self.buses[end].base_kv for end in ends)
         ohms = 0j if item.kind in SWITCHES else complex(item.number("r"), item.number("x"))
         back = complex(item.number("r21", ohms.real), item.number("x21", ohms.imag))
-        if back and abs(back - ohms) > _MIN_IMPEDANCE_PU * abs(ohms):
+        if back and abs(back - ohms) > MIN_IMPEDANCE_PU * abs(ohms):
             raise item.fault("an impedance that differs by direction is not modelled.")
         base_ohm = far_kv**2 / BASE_MVA
         shunt = item.complex("gch", "bch") * base_ohm
@@ -157,6 +172,7 @@ class Network:
                     self._ratio(first) / self._ratio(second),
                     first.tap or (second.tap._replace(end=1) if second.tap else None),
                     clocks[1] - clocks[0],
+                    (first if first.tap else second).factors,
                 )
             )
             return
@@ -174,6 +190,7 @@ class Network:
                     self._ratio(each),
                     each.tap,
                     clocks[0] - clock,
+                    each.factors,
                 )
             )
 
@@ -186,9 +203,14 @@ class Network:
         names += [(f"{bus.named_after[0].name}-star", bus.named_after[0].key) for bus in stars]
         for bus, label in zip(self.buses, readable_ids(names), strict=True):
             bus.id = label
-        labels = readable_ids([(branch.name, branch.item.key) for branch in self.branches])
-        for branch, label in zip(self.branches, labels, strict=True):
-            branch.id = label
+        # No id may depend on which switches are open, and so are branches.
+        switches = self.topology.switches
+        names = [(b.name, b.item.key) for b in self.branches if b.item.kind not in SWITCHES]
+        labels = iter(readable_ids(names))
+        shared = readable_ids([(switch.name, switch.key) for switch in switches] + names)
+        self.switch_ids = dict(zip(switches, shared, strict=False))
+        for branch in self.branches:
+            branch.id = self.switch_ids.get(branch.item) or next(labels)
 
     def _apply_clocks(self) -> None:
         """Programs mostly solve without the vector groups, so the stored angles decide."""
@@ -233,8 +255,8 @@ class Network:
             injects=np.zeros(len(self.buses), np.bool_),
             vm_pu=np.abs(stored),
             va_deg=np.angle(stored, deg=True),
-            vm_min_pu=np.where(is_star, _PLAUSIBLE_PU[0], self._limits("low") / base_kv),
-            vm_max_pu=np.where(is_star, _PLAUSIBLE_PU[1], self._limits("high") / base_kv),
+            vm_min_pu=np.where(is_star, -np.inf, self._limits("low") / base_kv),
+            vm_max_pu=np.where(is_star, np.inf, self._limits("high") / base_kv),
             branch_ids=tuple(two_ports.branch_ids),
             controls=controls,
             **columns,
@@ -262,7 +284,7 @@ class Network:
 
         impedance, ratio = column("impedance", complex), column("ratio", complex)
         # A link cannot have a ratio.
-        impedance[(np.abs(impedance) < _MIN_IMPEDANCE_PU) & (ratio != 1)] = 1j * _MIN_IMPEDANCE_PU
+        impedance[(np.abs(impedance) < MIN_IMPEDANCE_PU) & (ratio != 1)] = 1j * MIN_IMPEDANCE_PU
         half = column("shunt", complex) / 2
         branches = switched_branches(
             [branch.id for branch in self.branches],
@@ -286,22 +308,21 @@ class Network:
             for end in np.flatnonzero(opened[:, at]).tolist():
                 name = f"{branch.id}-{('from', 'to')[end]}"
                 switches.append((name, branch.terminals[end].key, at, end, False))
-        whole = branches.whole
-        half_open = np.flatnonzero(branches.in_service & opened.any(axis=0))
-        controls = Controls(
-            whole.in_service,
-            whole.ratios,
-            half_open,
-            whole.ends[half_open],
-            whole.admittance[half_open],
-            whole.shift_deg[half_open],
+        controls = branches.whole.controls(
+            np.flatnonzero(branches.in_service & opened.any(axis=0)),
             switch_ids=tuple(readable_ids([each[:2] for each in switches])),
             switch_branches=np.array([each[2] for each in switches], np.int64),
             switch_ends=np.array([each[3] for each in switches], np.int64),
             switch_closed=np.array([each[4] for each in switches], np.bool_),
         )
         taps = [b.tap._replace(branch=at) for at, b in enumerate(self.branches) if b.tap]
-        return with_taps(controls, taps)
+        curves = []
+        for at, branch in enumerate(self.branches):
+            if branch.tap and branch.factors is not None and (now := branch.impedance):
+                positions = branch.tap.least + np.arange(len(branch.tap.ratios), dtype=np.float64)
+                factors = [now.real, 1j * now.imag] @ branch.factors / now
+                curves.append(Curve(f"branch.{branch.id}.tap", at, positions, factors))
+        return with_curves(with_taps(controls, taps), curves)
 
     def _is_on(self, injection: Injection) -> bool:
         connected = injection.terminal.flag("connected", True)
@@ -314,10 +335,8 @@ class Network:
             item, at = each.item, self._at(each.terminal)
             base_ohm, steps = self.buses[at].base_kv ** 2 / BASE_MVA, float(self._is_on(each))
             if item.kind != "EquivalentShunt" and steps:
-                solved = self._objects.solved(
-                    "SvShuntCompensatorSections", "ShuntCompensator", item.key
-                )
-                steps = (solved or item).number("sections")
+                solved = ("SvShuntCompensatorSections", "ShuntCompensator", "sections")
+                steps = self._objects.setting(item, "sections", solved)
             if item.kind == "NonlinearShuntCompensator":
                 points = self._objects.pointing(f"{item.kind}Point", item.kind, item.key)
                 used = (point for point in points if point.number("sectionNumber") <= steps)
@@ -382,9 +401,10 @@ class Network:
             is_live = is_joined  # Only the meters can say.
         if is_live.all() or not is_live.any():
             return grid
-        idle = [grid.bus_ids[at] for at in np.flatnonzero(~is_live)]
-        self._notes["Buses that are cut off or have no source are out of service: {}."] = idle
-        return replace(grid, kind=np.where(is_live, grid.kind, BusKind.OUT_OF_SERVICE))
+        off = (self.buses[at] for at in np.flatnonzero(~is_live))
+        if idle := [bus.id for bus in off if self.topology.is_equipped(bus.nodes)]:
+            self._notes["Buses that are cut off or have no source are out of service: {}."] = idle
+        return with_cut_off(grid, ~is_live)
 
     def _drawn_mva(self, injection: Injection) -> complex:
         """What it draws in the stored solution, or else in the steady state hypothesis."""

@@ -1,5 +1,6 @@
 """A model's CIM objects, each with its attributes from all the profiles."""
 
+import logging
 import math
 import re
 import tempfile
@@ -17,6 +18,12 @@ from mlse.formats.text import decode
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*>")
 # The importer takes the first character off a reference, which is meant to be its '#'.
 _PREFIX = re.compile(r"\A(?:u?rn:uuid:|#)?_?")
+_SILENT = logging.Logger("CimParser", logging.CRITICAL)
+_STATE = {
+    "SSH": {"p", "q", "open", "connected", "step", "sections", "inService"},
+    "TP": {"TopologicalNode"},
+}
+"""By profile, the attributes in which two files of different times would differ."""
 
 
 def key_of(reference: str) -> str:
@@ -85,6 +92,8 @@ class Objects:
     def __init__(self, documents: Iterable[Document]) -> None:
         self.by_key: dict[str, Object] = {}
         self._by_kind: dict[str, list[Object]] = defaultdict(list)
+        self.overruled: list[Object] = []
+        """Those whose ``setting`` in the stored solution is not their own."""
         self._pointing: dict[tuple[str, str], dict[str, list[Object]]] = {}
         order = list(PROFILES)
         for document in sorted(documents, key=lambda each: order.index(each.profile)):
@@ -96,13 +105,17 @@ class Objects:
     def _add(self, kind: str, mrid: str, values: dict[str, str], document: Document) -> None:
         if (item := self.by_key.get(key_of(mrid))) is None:
             item = self.by_key[key_of(mrid)] = Object(kind, mrid, document)
-            # The operating state of something that no file defines is of no use.
-            if document.profile != "SSH":
+            # The state or the fault data of something that no file defines are of no use.
+            if document.profile not in ("SSH", "SC"):
                 self._by_kind[kind].append(item)
-        elif document.profile == "SSH":
-            for name in (
-                values.keys() & item.values.keys() & {"p", "q", "open", "connected", "step"}
-            ):
+        elif document.profile == item.document.profile == "EQ" and item.document is not document:
+            if "ConductingEquipment" in values.keys() & item.values.keys():
+                raise GridError(
+                    f"{document.place} and {item.document.place} describe the same equipment. "
+                    "Keep one version of the model."
+                )
+        elif document.profile == "SSH" or (document.profile == "TP" and kind == "Terminal"):
+            for name in values.keys() & item.values.keys() & _STATE[document.profile]:
                 if values[name] != item.values[name]:
                     raise GridError(
                         f"{document.place} gives {item} another {name} than a second file does. "
@@ -129,6 +142,16 @@ class Objects:
         """The state variable of the class ``kind`` that the SV profile has for an object."""
         return next(iter(self.pointing(kind, name, at)), None)
 
+    def setting(self, item: Object, name: str, solved: tuple[str, str, str]) -> float:
+        """An attribute, unless the SV profile has it: ``solved`` is the class there, its attribute
+        that points at ``item``, and the one with the value.
+        """
+        if (variable := self.solved(*solved[:2], item.key)) is None:
+            return item.number(name)
+        if (value := variable.number(solved[2])) != item.number(name, value):
+            self.overruled.append(item)
+        return value
+
 
 def _records(document: Document) -> Iterator[tuple[str, str, dict[str, str]]]:
     for kind, table in _imported(document).items():
@@ -151,17 +174,30 @@ def _imported(document: Document) -> dict[str, Any]:
     require_extra("cgmes")
     from pandapower.converter.cim.cim_classes import CimParser
 
-    parser = CimParser({}, document.version)
+    # The errors in question are those of a header, whose profile is known here already.
+    parser = CimParser({}, document.version, ignore_errors=True)
+    parser.logger = _SILENT
     with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder, "profile.xml")).write_text(text, "utf-8")
+        file = Path(folder, "profile.xml")
         try:
+            file.write_bytes(_without_extensions(text.encode()))
             parser.parse_files(str(file), encoding="utf-8")
         except SyntaxError as error:
             raise GridError(
                 f"{document.place}, line {error.lineno}: the XML is cut off or broken "
                 f"({error.msg.partition(', line')[0]}). Export it again."
             ) from None
-        # It raises plain exceptions for a faulty header.
+        # It has no error of its own for what it does not expect.
         except Exception as error:
             raise GridError(f"{document.place} cannot be imported: {error}") from None
     return {kind: t for tables in parser.get_cim_dict().values() for kind, t in tables.items()}
+
+
+def _without_extensions(xml: bytes) -> bytes:
+    """Less the attributes of vendors' namespaces, which the importer would take for CIM's own."""
+    from lxml import etree
+
+    root = etree.fromstring(xml, etree.XMLParser(resolve_entities=False))
+    for foreign in (found := root.xpath("/*/*/*[not(contains(namespace-uri(), '/TC57/'))]")):
+        foreign.getparent().remove(foreign)
+    return bytes(etree.tostring(root, encoding="utf-8")) if found else xml

@@ -20,7 +20,7 @@ from mlse.formats.cases.pandapower import branches, three_windings
 from mlse.formats.cases.pandapower.controls import controls_of
 from mlse.formats.cases.pandapower.elements import Elements
 from mlse.formats.cases.pandapower.extended_wards import with_ward_sources
-from mlse.formats.cases.two_ports import Branches
+from mlse.formats.cases.two_ports import Branches, lone_star_points, with_cut_off
 from mlse.grid.network import BusKind, Grid
 
 _MODELLED = {"bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "xward"}
@@ -60,12 +60,12 @@ def pandapower_grid(network: Mapping[str, Any], name: str, source: str) -> Grid:
     load += sum(injected(each, _power(each)) for each in (table("load"), table("storage")))
     load += sum(injected(each, _power(each, "ps_mw", "qs_mvar")) for each in wards)
     generation = injected(table("sgen"), _power(table("sgen")))
-    generation += injected(table("gen"), table("gen").numbers("p_mw") + 0j)
+    generation += injected(table("gen"), table("gen").numbers("p_mw").astype(complex))
 
     kinds = np.full(len(buses), BusKind.LOAD, dtype=np.int64)
     vm_pu, va_deg = np.ones(len(buses)), np.zeros(len(buses))
     for end, power in _converted_mw(dc_lines).items():
-        generation += injected(dc_lines, power + 0j, f"{end}_bus")
+        generation += injected(dc_lines, power.astype(complex), f"{end}_bus")
         at, on = dc_lines.positions(f"{end}_bus", buses), dc_lines.in_service
         kinds[at[on]], vm_pu[at[on]] = BusKind.GENERATOR, dc_lines.positive(f"vm_{end}_pu")[on]
     for sources in (table("gen"), table("ext_grid")):
@@ -94,10 +94,11 @@ def pandapower_grid(network: Mapping[str, Any], name: str, source: str) -> Grid:
         field: np.concatenate([getattr(part, field) for part in parts])
         for field in Branches._fields[1:-1]
     }
+    is_star = np.arange(len(buses)) >= len(buses) - len(stars)
     grid = Grid(
         name=name,
         base_mva=base,
-        bus_ids=(*map(str, buses.index[: len(buses) - len(stars)]), *stars.ids),
+        bus_ids=(*map(str, buses.index[~is_star]), *stars.ids),
         kind=kinds,
         base_kv=system.base_kv,
         shunt=shunt,
@@ -106,13 +107,15 @@ def pandapower_grid(network: Mapping[str, Any], name: str, source: str) -> Grid:
         injects=injects,
         vm_pu=vm_pu,
         va_deg=va_deg,
-        vm_min_pu=buses.optional("min_vm_pu"),
-        vm_max_pu=buses.optional("max_vm_pu"),
+        vm_min_pu=np.where(is_star, -np.inf, buses.optional("min_vm_pu").clip(min=0)),
+        vm_max_pu=np.where(is_star, np.inf, buses.optional("max_vm_pu")),
         branch_ids=tuple(chain.from_iterable(part.branch_ids for part in parts)),
         **columns,
-        controls=controls_of(system, parts, [table("trafo"), *legs], shunts, step_mva / base),
+        controls=controls_of(
+            system, parts, [table("trafo"), *legs], stars, shunts, step_mva / base
+        ),
     )
-    return with_ward_sources(grid, table("xward"), system)
+    return with_ward_sources(with_cut_off(grid, lone_star_points(grid)), table("xward"), system)
 
 
 def _power(table: Elements, real: str = "p_mw", imaginary: str = "q_mvar") -> Complexes:

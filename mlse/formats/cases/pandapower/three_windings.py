@@ -30,8 +30,6 @@ def with_star_points(network: Mapping[str, Any], source: str) -> dict[str, Any]:
         {
             "vn_kv": buses.positive("vn_kv")[ends[0]],
             "in_service": buses.in_service[ends].any(axis=0),
-            "min_vm_pu": 0.5,
-            "max_vm_pu": 1.5,
         },
         buses.index.max() + 1 + np.arange(len(running)),
         dtype=object,
@@ -91,7 +89,7 @@ def star_shunts(table: Elements, system: System) -> Complexes:
     iron = table.numbers("pfe_kw") / 1e3
     whole = table.numbers("i0_percent") / 100 * table.positive("sn_hv_mva")
     ratio = system.base_kv[table.positions("hv_bus", system.buses)] / table.positive("vn_hv_kv")
-    admittance: Complexes = (iron - 1j * other_leg(whole, iron)) * ratio**2
+    admittance = np.asarray((iron - 1j * other_leg(whole, iron)) * ratio**2, np.complex128)
     return admittance * _loses(system, "star")
 
 
