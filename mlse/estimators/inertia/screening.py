@@ -98,7 +98,8 @@ def _with_still(signals: Floats, frame_rate: float, stale: Booleans | None) -> B
     repeats = min(max(round(_STILL_S * frame_rate), _FEWEST_REPEATS), len(signals) - 1)
     # So many repeats in a row fill one of the blocks of half as many.
     same, block = (signals[1:] == signals[:-1]).T, max(repeats // 2, 1)
-    blocks = same[:, : same.shape[1] // block * block].reshape(len(same), -1, block)
+    count = same.shape[1] // block
+    blocks = same[:, : count * block].reshape(len(same), count, block)
     for channel in np.flatnonzero(blocks.all(axis=2).any(axis=1)):
         still[:, channel] |= frozen(signals[:, channel], repeats)
     return still
