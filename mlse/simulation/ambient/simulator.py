@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
@@ -16,15 +17,16 @@ from mlse.simulation.ambient.draws import (
     areas_of,
     draw_inertias,
     draw_load_noise,
+    draw_model_error,
     draw_other_inertias,
     draw_point,
 )
 from mlse.simulation.ambient.readings import Recorder, draw_pmus
 from mlse.simulation.ambient.recipe import AmbientGroup, AmbientRecipe, ModelErrorRanges
 from mlse.simulation.ambient.truth import Ledger, hidden_energies
-from mlse.simulation.andes.ambient.linear import LinearModel
+from mlse.simulation.andes.ambient.linear import LinearModel, UnstableError
 from mlse.simulation.andes.ambient.plant import bus_areas, scheduled_mw, synchronous_machines
-from mlse.simulation.andes.ambient.run import AmbientRun, Machine, OperatingPoint
+from mlse.simulation.andes.ambient.run import AmbientRun, Machine, OperatingPoint, Response
 from mlse.simulation.andes.ambient.runner import linear_model, run_nonlinear
 from mlse.simulation.andes.system import load_case
 from mlse.simulation.cases import Case
@@ -35,6 +37,7 @@ from mlse.simulation.sampling import derive_seed
 from mlse.simulation.scenario import GeneratorTrip
 
 _MOST_ATTEMPTS = 200
+_MOST_REDRAWS = 11
 _HOUR_S = 3600.0
 
 
@@ -45,8 +48,8 @@ class AmbientSimulator:
     case: Case
     schedule: Schedule
     ledger: Ledger
-    _latest: dict[str, tuple[OperatingPoint, LinearModel] | str] = field(default_factory=dict)
-    """The last point and its linear model, or why it failed. Runs that share one come in a row."""
+    _latest: dict[str, dict[int, LinearModel | str]] = field(default_factory=dict)
+    """The last point's linear models by redraw, or why each failed. Its runs come in a row."""
 
     @classmethod
     def load(cls, recipe: AmbientRecipe, source: str, case: Case) -> Self:
@@ -109,10 +112,9 @@ class AmbientSimulator:
 
     def tables(self, scenario: PlannedScenario) -> dict[str, pd.DataFrame]:
         """The tables are in single precision, which resolves 4 µHz at 60 Hz."""
-        linear = self._linearised(scenario) if self._is_linear(scenario) else None
-        point = linear[0] if linear else self.point(scenario)
+        point = self.point(scenario)
         run = self.run(scenario, point)
-        response = linear[1].respond(run) if linear else run_nonlinear(self.case, point, run)
+        response = self._stable_response(scenario, point, run)
         inventory, skipped = self.inventory, self._skipped
         recorder = Recorder(
             inventory.buses, self.machines, inventory.frequency_hz, self._rate, skipped
@@ -228,15 +230,39 @@ class AmbientSimulator:
         running = {name: m for name, m in self.inventory.machines.items() if name not in off}
         return draw_trip(events[0], replace(self.inventory, machines=running), scenario.seed, place)
 
-    def _linearised(self, scenario: PlannedScenario) -> tuple[OperatingPoint, LinearModel]:
-        if (name := self._point_name(scenario)) not in self._latest:
+    def _stable_response(
+        self, scenario: PlannedScenario, point: OperatingPoint, run: AmbientRun
+    ) -> Response:
+        """The response with the first of the point's model errors that leaves the grid stable.
+
+        No real grid is run with controls that make it unstable, so such a draw is not one of its
+        possible errors. The truth and the card do not depend on which draw is taken.
+        """
+
+        def respond(redraw: int) -> Response:
+            if self._is_linear(scenario):
+                return self._linearised(self._point_name(scenario), redraw, point).respond(run)
+            return run_nonlinear(self.case, point, run)
+
+        ranges, redraw = self._group(scenario).model_error, 0
+        while redraw < _MOST_REDRAWS and ranges != ModelErrorRanges():
+            with suppress(UnstableError):
+                return respond(redraw)
+            redraw += 1
+            seed = derive_seed(self._seeds(scenario)[0], "redraw", redraw)
+            error = draw_model_error(ranges, self.inventory, list(self.machines), seed)
+            point = replace(point, error=error)
+        return respond(redraw)
+
+    def _linearised(self, name: str, redraw: int, point: OperatingPoint) -> LinearModel:
+        if name not in self._latest:
             self._latest.clear()
-            point = self.point(scenario)
+        if redraw not in (models := self._latest.setdefault(name, {})):
             try:
-                self._latest[name] = point, linear_model(self.case, point)
+                models[redraw] = linear_model(self.case, point)
             except SimulationError as error:
-                self._latest[name] = str(error)
-        if isinstance(found := self._latest[name], str):
+                models[redraw] = str(error)
+        if isinstance(found := models[redraw], str):
             raise SimulationError(found)
         return found
 

@@ -31,7 +31,7 @@ def integrate_near_rest(plant: Driven, loads: Floats, frame_s: float) -> Floats:
     """The outputs, (frames, outputs), for as many frames as this method can follow.
 
     It stops before a window that does not converge, holds a state at a limit, or uses a block with
-    a memory, and leaves the plant there. Raises ``SimulationError`` if the grid is unstable.
+    a memory, and leaves the plant there. Raises ``UnstableError`` if the grid is unstable.
     """
     integrator = _ExponentialIntegrator(plant, frame_s)
     values, outputs, done = plant.system.dae.xy.copy(), [plant.observe()[None]], 0

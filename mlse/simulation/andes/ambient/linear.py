@@ -15,6 +15,10 @@ _STABILITY_HORIZON_S = 300.0
 _MAX_GROWTH = 2.0
 
 
+class UnstableError(SimulationError):
+    """A small disturbance of the grid grows."""
+
+
 @dataclass(frozen=True)
 class LinearModel:
     """dx/dt = A x + B u and outputs = rest + C x + D u, where u is the loads' relative change."""
@@ -45,7 +49,7 @@ class LinearModel:
         return scale * self.dynamics, scale * self.input_matrix
 
     def respond(self, run: AmbientRun) -> Response:
-        """The outputs at each frame. Raises ``SimulationError`` if the run is unstable."""
+        """The outputs at each frame. Raises ``UnstableError`` if the run is unstable."""
         h_s = np.concatenate([run.h_s, run.other_h_s])
         transition, *gains = discretise(*self.matrices(h_s), run.frame_s)
         recursion = StateRecursion(transition, run.frame_s)
@@ -98,7 +102,7 @@ class StateRecursion:
             for _ in range(round(_STABILITY_HORIZON_S / self._block_s)):
                 state = self._block_transition @ state
         if not np.abs(state[speeds]).max() <= _MAX_GROWTH:
-            raise SimulationError("the grid is unstable at this operating point and inertia")
+            raise UnstableError("the grid is unstable at this operating point and inertia")
 
     def run(self, forcing: Floats) -> Floats:
         """The states, (frames, states), from x = 0.
