@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from mlse.core.channels import UNSEEN_NADIR_STD_HZ
 from mlse.core.results import Estimate, Row, Status, reason_codes
 
 
@@ -19,6 +20,8 @@ class StatusCounts:
         """The number of rows that have each code, whatever its subjects."""
         self.undetermined: dict[str, None] = {}
         """The channels that were empty in an unobservable row. Only ``add`` finds them."""
+        self.unseen_nadirs = 0
+        """The disturbances whose nadir was still to come. Only ``add`` finds them."""
 
     def add(self, estimate: Estimate) -> None:
         status, empty = estimate.status, estimate.values.isna()
@@ -28,6 +31,8 @@ class StatusCounts:
         self.reasons.update(code for row in estimate.reason if row for code in reason_codes(row))
         blind = empty.to_numpy()[status.to_numpy() == Status.UNOBSERVABLE.label].any(axis=0)
         self.undetermined |= dict.fromkeys(compress(empty.columns, blind))
+        if (nadir := "system.all.nadir_hz") in empty:
+            self.unseen_nadirs += int((estimate.std[nadir] >= UNSEEN_NADIR_STD_HZ).sum())
 
     def add_row(self, row: Row) -> None:
         """Count one row without pandas, which a live stream cannot afford on every frame."""

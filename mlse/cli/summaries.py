@@ -95,6 +95,12 @@ def say_statuses(tally: "StatusCounts") -> None:
         say("Reasons: " + ", ".join(f"{code} ({count:,})" for code, count in reasons))
     if rejected := tally.rejected.most_common():
         say("Rejected: " + listing(f"{name} ({count:,})" for name, count in rejected))
+    if unseen := tally.unseen_nadirs:
+        say(
+            f"Note: In {counted(unseen, 'row')} the frequency had not yet turned, so the nadir and "
+            "the MW per 0.1 Hz are unknown. To find them, raise after_s, as in --set after_s=20. "
+            "The recording must last that long after the disturbance."
+        )
 
 
 def say_unobservable(tally: "StatusCounts", arguments: list[str]) -> None:

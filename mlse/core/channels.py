@@ -24,6 +24,8 @@ GEN_DERIVED = ("load_angle_deg", "ifd_pu")
 BUS_FORECAST = ("vm_next_pu", "va_next_deg")
 EVENT_FIGURES = ("rocof_hz_per_s", "nadir_hz", "response_mw_per_100mhz")
 """What the frequency did after a disturbance."""
+UNSEEN_NADIR_STD_HZ = 1.0
+"""The least standard deviation of a nadir that is still to come: only load shedding bounds it."""
 BRANCH_STATES = ("closed", "tap", "ratio_pu", "shift_deg")
 
 PHASES = ("a", "b", "c", "n")

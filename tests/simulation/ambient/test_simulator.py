@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mlse.core.errors import SettingsError
+from mlse.core.errors import SettingsError, SimulationError
 from mlse.formats.builtin import locate
 from mlse.simulation.kinds import prepare
 from mlse.simulation.plan import plan_scenarios
@@ -165,3 +165,20 @@ def test_a_builtin_recipe_fits_its_case_and_tests_on_nonlinear_runs(name):
     simulator = job.load()
     tests = [s for s in plan_scenarios(job.recipe) if s.splits[0].startswith("test")]
     assert {simulator.describe(s)[s.splits[0]]["model"] for s in tests} == {"nonlinear"}
+
+
+@pytest.mark.parametrize("split", ["train", "test"])
+def test_a_model_error_is_drawn_again_only_if_the_grid_is_unstable(split, monkeypatch):
+    settings = {"duration_s": 1, "settling_s": 1}
+    job = prepare(locate("datasets", "ieee14-inertia"), settings, "settings")
+    simulator, alone = job.load(), job.load()
+    firsts = {s.number: s for s in plan_scenarios(job.recipe) if s.split == split}
+    stable, unstable = (firsts[number] for number in {"train": (1, 31), "test": (1, 3)}[split])
+    tables = [simulator.tables(scenario)[split] for scenario in (unstable, stable)]
+    assert (tables[0].filter(like="f_hz") - 60).abs().max().max() < 0.1
+    pd.testing.assert_frame_equal(alone.tables(unstable)[split], tables[0])
+
+    monkeypatch.setattr("mlse.simulation.ambient.simulator._MOST_REDRAWS", 0)
+    pd.testing.assert_frame_equal(alone.tables(stable)[split], tables[1])
+    with pytest.raises(SimulationError, match="unstable"):
+        alone.tables(unstable)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mlse.core.arrays import Floats
+from mlse.core.channels import UNSEEN_NADIR_STD_HZ
 
 FAST_FRAMES_PER_S = 10
 """With fewer frames, the first second of a disturbance is not seen."""
@@ -137,7 +138,7 @@ def nadir(frequency: Floats, onset: int, frame_rate: float) -> Nadir:
     """The frequency furthest from the level before.
 
     If the frequency is still moving away at the end, the bars hold four more seconds of that. They
-    bound the nadir only if it is turning by then.
+    bound the nadir only if it is turning by then, so otherwise they are a hertz wider.
     """
     change, before = _change(frequency, onset, frame_rate), pd.Series(frequency[:onset])
     furthest, second = int(np.abs(change).argmax()), max(round(frame_rate), 1)
@@ -152,8 +153,9 @@ def nadir(frequency: Floats, onset: int, frame_rate: float) -> Nadir:
     )
     to_come = max(_STILL_FALLING_S * max(falling, slope) - back, 0.0)
     std = np.linalg.norm([before.std(), 0.02 * depth, to_come])
-    lowest = Figure(float(before.median() + depth), float(std))
-    return Nadir(lowest, depth, bool(is_settled or is_past or slope + 2 * bend * _TURNING_S < 0))
+    is_reached = bool(is_settled or is_past or slope + 2 * bend * _TURNING_S < 0)
+    std += 0.0 if is_reached else UNSEEN_NADIR_STD_HZ
+    return Nadir(Figure(float(before.median() + depth), float(std)), depth, is_reached)
 
 
 def _change(frequency: Floats, onset: int, frame_rate: float) -> Floats:

@@ -129,15 +129,17 @@ def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inerti
     if result is None:
         faults |= astray
         result = _from_rocof(settings, event, signals, frequency, rocof)
+    is_reached = True
     if np.isfinite(rocof.value) and result.status != Status.FAILED:
         tripped_mw = pd.DataFrame(powers[:onset, lost, 0] * mva[lost]).quantile().sum()
         size = event.size_mw or tripped_mw
         size_error = 0.0 if size else UNKNOWN_RELIEF
         lowest, depth, is_reached = nadir(frequency, onset, rate)
         per_dhz = abs((size or taken_up or np.nan) / depth) / 10 if depth else np.nan
-        response = Figure(per_dhz, per_dhz * float(np.hypot(lowest.std / depth, size_error)))
-        doubts = result.reasons + ("no-nadir",) * (not is_reached)
-        result = result._replace(rocof=rocof, nadir=lowest, response=response, reasons=doubts)
+        # A nadir that is still to come puts the response anywhere between this one and zero.
+        depth_error = lowest.std / depth if is_reached else 1.0
+        response = Figure(per_dhz, per_dhz * float(np.hypot(depth_error, size_error)))
+        result = result._replace(rocof=rocof, nadir=lowest, response=response)
     if not np.isfinite(rocof.value) and result.status != Status.FAILED:
         result = result._replace(status=Status.UNOBSERVABLE, reasons=("no-frequency",))
     unfitted |= {code: flags & ~lost for code, flags in idle.items()}
@@ -165,6 +167,8 @@ def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inerti
         beyond.append("out-of-range:system.all.h_s")
     if beyond:
         status = max(status, Status.OUT_OF_RANGE)
+    # The inertia does not depend on the nadir, whose own bars say that it is unknown.
+    reasons += ["no-nadir"] * (not is_reached and status != Status.OK)
     names = " ".join(compress(event.channels, rejected))
     return result._replace(mva=rating, status=status, rejected=names, reasons=(*beyond, *reasons))
 

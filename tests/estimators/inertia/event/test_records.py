@@ -51,12 +51,16 @@ def test_energy_and_the_frequencys_figures_need_no_rating(table):
 
 
 @pytest.mark.parametrize(("rate", "nadir_s"), [(30, 8), (30, 20), (1, 30)])
-def test_a_nadir_that_is_still_to_come_is_not_ok(rate, nadir_s):
+def test_a_nadir_that_is_still_to_come_has_no_bound_and_the_inertia_stays_ok(rate, nadir_s):
     time = np.arange(50 * rate) / rate
     fall = 50 - 0.4 * np.sin(np.clip(time - 6.01, 0, 2 * nadir_s) * np.pi / 2 / nadir_s)
     table = pd.DataFrame({"time": time, "bus.1.f_hz": fall})
     early, late = estimate(table), estimate(table, after_s=nadir_s + 5)
-    assert (early.status[0], early.reason[0]) == ("degraded", "no-nadir")
+    assert early.status[0] == "ok"
+    assert early.values[ENERGY][0] == pytest.approx(late.values[ENERGY][0])
+    assert early.std[NADIR][0] >= 1
+    assert early.std[RESPONSE][0] >= early.values[RESPONSE][0] > late.values[RESPONSE][0]
+    assert estimate(table, {"frequency_hz": 50}).reason[0] == "no-size no-nadir"
     assert late.status[0] == "ok"
     assert_right(late, NADIR, 49.6, 1e-4)
 
@@ -169,3 +173,5 @@ def test_a_real_trip_seen_by_one_pmu_nearby():
     assert result.values[NADIR][0] == pytest.approx(59.978 - 0.047, abs=0.004)
     assert result.values[ROCOF][0] < -0.05
     assert result.reason[0].split()[0] == "local-swing"
+    later = estimate(table, {"frequency_hz": 60}, after_s=20)
+    assert later.values[NADIR][0] == result.values[NADIR][0] and later.std[NADIR][0] < 0.003
