@@ -97,7 +97,7 @@ def draw_point(
         draw_dispatch(group.dispatch, inventory, seed),
         {name: draw(group.droop, random) for name in machines},
         lines_out=_draw_outages(group.model_error.lines_out, inventory, seed),
-        error=draw_model_error(group.model_error, inventory, list(machines), seed),
+        error=_draw_model_error(group.model_error, inventory, list(machines), seed),
     )
 
 
@@ -111,7 +111,7 @@ def _draw_outages(counts: tuple[float, float], inventory: Inventory, seed: int) 
     return tuple(out)
 
 
-def draw_model_error(
+def _draw_model_error(
     ranges: ModelErrorRanges, inventory: Inventory, machines: list[str], seed: int
 ) -> ModelError:
     """Each machine takes the fleet's draw of a quantity or else its own, since a case's data may

@@ -17,7 +17,6 @@ from mlse.simulation.ambient.draws import (
     areas_of,
     draw_inertias,
     draw_load_noise,
-    draw_model_error,
     draw_other_inertias,
     draw_point,
 )
@@ -114,7 +113,7 @@ class AmbientSimulator:
         """The tables are in single precision, which resolves 4 µHz at 60 Hz."""
         point = self.point(scenario)
         run = self.run(scenario, point)
-        response = self._stable_response(scenario, point, run)
+        response, redrawn = self._stable_response(scenario, point, run)
         inventory, skipped = self.inventory, self._skipped
         recorder = Recorder(
             inventory.buses, self.machines, inventory.frequency_hz, self._rate, skipped
@@ -129,6 +128,7 @@ class AmbientSimulator:
             values = np.array(list(columns.values()), np.float32).T
             tables[split] = table = pd.DataFrame(values, columns=list(columns))
             table.insert(0, TIME, (first + np.arange(len(table))) / self._rate)
+            table.attrs |= redrawn
             if trip := self._trip(scenario):
                 table.attrs["events"] = [asdict(trip) | {"p_mw": response.lost_mw}]
         return tables
@@ -232,27 +232,29 @@ class AmbientSimulator:
 
     def _stable_response(
         self, scenario: PlannedScenario, point: OperatingPoint, run: AmbientRun
-    ) -> Response:
-        """The response with the first of the point's model errors that leaves the grid stable.
+    ) -> tuple[Response, dict[str, Any]]:
+        """The response with the first model error that leaves the grid stable, and what the
+        scenario's entry in the card says if that is not the point's own.
 
-        No real grid is run with controls that make it unstable, so such a draw is not one of its
-        possible errors. The truth and the card do not depend on which draw is taken.
+        No real grid is run with controls or outages that make it unstable.
         """
 
-        def respond(redraw: int) -> Response:
+        def respond() -> tuple[Response, dict[str, Any]]:
+            entry = {"redraws": redraw, "lines_out": list(point.lines_out)} if redraw else {}
             if self._is_linear(scenario):
-                return self._linearised(self._point_name(scenario), redraw, point).respond(run)
-            return run_nonlinear(self.case, point, run)
+                model = self._linearised(self._point_name(scenario), redraw, point)
+                return model.respond(run), entry
+            return run_nonlinear(self.case, point, run), entry
 
-        ranges, redraw = self._group(scenario).model_error, 0
-        while redraw < _MOST_REDRAWS and ranges != ModelErrorRanges():
+        group, redraw = self._group(scenario), 0
+        while redraw < _MOST_REDRAWS and group.model_error != ModelErrorRanges():
             with suppress(UnstableError):
-                return respond(redraw)
+                return respond()
             redraw += 1
             seed = derive_seed(self._seeds(scenario)[0], "redraw", redraw)
-            error = draw_model_error(ranges, self.inventory, list(self.machines), seed)
-            point = replace(point, error=error)
-        return respond(redraw)
+            other = draw_point(group, self.inventory, self.machines, seed)
+            point = replace(point, lines_out=other.lines_out, error=other.error)
+        return respond()
 
     def _linearised(self, name: str, redraw: int, point: OperatingPoint) -> LinearModel:
         if name not in self._latest:

@@ -176,6 +176,7 @@ def test_a_model_error_is_drawn_again_only_if_the_grid_is_unstable(split, monkey
     stable, unstable = (firsts[number] for number in {"train": (1, 31), "test": (1, 3)}[split])
     tables = [simulator.tables(scenario)[split] for scenario in (unstable, stable)]
     assert (tables[0].filter(like="f_hz") - 60).abs().max().max() < 0.1
+    assert tables[0].attrs["redraws"] >= 1 and not tables[1].attrs
     pd.testing.assert_frame_equal(alone.tables(unstable)[split], tables[0])
 
     monkeypatch.setattr("mlse.simulation.ambient.simulator._MOST_REDRAWS", 0)
