@@ -228,12 +228,12 @@ class InertiaNet(ChunkedEstimator):
 
     def _running(self, spectrum: Spectrum, found: Prediction) -> Running:
         if self.inputs is None:
-            return Running(np.ones_like(found.mean), np.zeros_like(found.mean))
+            return Running(every := np.ones_like(found.mean), np.zeros_like(every), every)
         metering = self.inputs.metering(spectrum)
         if self.totals is None:
             # This model has seen no unit off, so it cannot tell one from a meter that reads zero.
             idle = metering.idle.astype(np.float64)
-            return Running(1.0 - idle, 0.25 * idle)
+            return Running(1.0 - idle, 0.25 * idle, 1.0 - idle)
         return Running.of(found.log_odds, metering)
 
     def _values(
@@ -241,8 +241,8 @@ class InertiaNet(ChunkedEstimator):
     ) -> tuple[Floats, Floats]:
         """The values and standard deviations of all outputs."""
         outputs, damaged = self.outputs, not spectrum.is_whole
-        inertias = np.array(outputs.inertias(found, *running, damaged, steady))
-        sums = np.array(outputs.sums(found, *running, damaged, steady))
+        inertias = np.array(outputs.inertias(found, running.share, running.doubt, damaged, steady))
+        sums = np.array(outputs.sums(found, running.share, running.doubt, damaged, steady))
         cells = np.hstack([inertias, outputs.with_energies(sums)[:, inertias.shape[1] :]])
         if self.inputs is not None and self.totals is not None:
             metered = self.inputs.metering(spectrum).metered

@@ -11,7 +11,8 @@ grid-forming converter at its bus, though it knows their sum, so U has a varianc
     var U = Σ a² + (Σ c)²
 
 from each plant's own share a and common share c. A machine that reads no power is off, unless the
-frequencies around it show that it runs.
+frequencies around it show that it runs. Where they leave that open, U counts it by its chance, and
+both its own bars and its plant's a reach the energy that it has if it runs.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,15 @@ from scipy.special import expit
 
 from mlse.core.arrays import Booleans, Floats
 from mlse.estimators.inertia.net.inputs import Metering
-from mlse.estimators.inertia.net.network import Outputs, Prediction
+from mlse.estimators.inertia.net.network import Outputs, Prediction, target_places
 
 # An exact zero is what a lost PMU often writes, so it says less than noise about zero does.
 _ODDS_OF_ZERO = 3.0
 _SURELY_OFF = 0.05
+# Noise about zero from a running unit is ten times rarer in the field than in training.
+_ODDS_OF_NOISE = -2.3
+# From this chance on, the energy of a unit that is taken as off lies within two of its bars.
+_CONCEIVABLE, _MOST_DOUBT = 0.005, 0.25
 
 
 class Running(NamedTuple):
@@ -34,12 +39,19 @@ class Running(NamedTuple):
     share: Floats
     """1 for a metered machine, 0 for one that is off, and else the chance that it runs."""
     doubt: Floats
-    """The variance of that."""
+    """The variance that the bars hold for that."""
+    counted: Floats
+    """The share of its energy in the totals. What the network does not put in a machine that may
+    run, it puts in a converter at its bus, so the totals need the network's own chance."""
 
     @classmethod
     def of(cls, log_odds: Floats, metering: Metering) -> "Running":
         chance = np.where(metering.metered, 1.0, expit(log_odds + _ODDS_OF_ZERO * metering.zero))
-        return cls(chance * ~(metering.idle & (chance < _SURELY_OFF)), chance * (1.0 - chance))
+        prior = np.where(metering.zero, _ODDS_OF_ZERO, _ODDS_OF_NOISE)
+        off = metering.idle & (expit(log_odds + prior) < _SURELY_OFF)
+        doubt = _MOST_DOUBT * np.minimum(chance / _CONCEIVABLE, 1.0)
+        counted = chance * ~(metering.idle & (chance < _SURELY_OFF))
+        return cls(chance * ~off, np.where(off, doubt, chance * (1.0 - chance)), counted)
 
 
 class Totals(NamedTuple):
@@ -67,9 +79,13 @@ class Totals(NamedTuple):
         known, known_std = (
             each[..., :groups] * mva for each in outputs.sums(found, *only, damaged, steady)
         )
-        others, _ = outputs.sums(found, running.share * ~metered, only[1], damaged)
+        others, _ = outputs.sums(found, running.counted * ~metered, only[1], damaged)
         rest = others[..., :groups] * mva + self.unit_mws * (found.hidden @ inside)
-        variance = found.own_std**2 @ inside + (found.common_std @ inside) ** 2
+        # If a unit that is taken as off does run, its plant lacks this much.
+        own = np.exp(found.mean) * outputs.mva[target_places(outputs.weights)] / self.unit_mws
+        lacking = np.maximum((1.0 - running.counted) * own - found.hidden, 0.0)
+        least = running.doubt * (running.share == 0) * lacking**2
+        variance = np.maximum(found.own_std**2, least) @ inside + (found.common_std @ inside) ** 2
         rest_std = self.unit_mws * np.sqrt(variance)
         std = np.stack([np.hypot(known_std, rest_std), rest_std], axis=-2)
         return np.stack([known + rest, rest], axis=-2), std * self.calibration[int(damaged)]
