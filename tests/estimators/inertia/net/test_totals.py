@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import logit
 
 import mlse
 from mlse.api.models import from_record
+from mlse.estimators.inertia.net.network import Network
 from tests.estimators.inertia.example import MVA, SETTINGS, WINDOW_S, committed, write_dataset
 
 SYSTEM, UNMETERED = "system.all.energy_mws", "system.all.unmetered_mws"
@@ -87,6 +89,26 @@ def test_a_running_unit_that_reads_zero_is_flagged_and_still_counts(model, table
     rows = estimated(model, tables[NONE_OFF], lambda t: t.assign(**dict.fromkeys(channels, 0.0)))
     assert "ok" not in set(rows["status"]) and rows["reason"].str.contains("no-power:gen.2").all()
     assert covered(rows, SYSTEM) >= 0.85 and covered(rows, "gen.2.energy_mws") >= 0.85
+
+
+@pytest.mark.parametrize("chance", [0.005, 0.04, 0.3, 0.6])
+def test_a_running_unit_that_reads_noise_is_within_the_bars_if_the_network_doubts_it(
+    model, tables, chance, monkeypatch
+):
+    def mistaken(network, features):
+        found = prediction(network, features)
+        odds, hidden, own_std = found.log_odds.copy(), found.hidden.copy(), found.own_std.copy()
+        odds[:, OFF], hidden[:, OFF], own_std[:, OFF] = logit(chance), 0.0, 0.0
+        return found._replace(log_odds=odds, hidden=hidden, own_std=own_std)
+
+    prediction = Network.prediction
+    monkeypatch.setattr(Network, "prediction", mistaken)
+    noise = tables[OFF][0][POWERS]
+    rows = estimated(model, tables[NONE_OFF][:4], lambda table: table.assign(**noise))
+    assert (rows["reason"].str.contains("no-power:gen.2") == (chance > 0.5)).all()
+    assert ((rows["gen.2.energy_mws"] == 0) == (chance < 0.5)).all()
+    for channel in ("gen.2.energy_mws", "area.north.energy_mws", SYSTEM) * (chance < 0.5):
+        assert ((rows[channel] - rows[channel + ".true"]).abs() < 4 * rows[channel + ".std"]).all()
 
 
 @pytest.mark.parametrize("order", [1, -1])
