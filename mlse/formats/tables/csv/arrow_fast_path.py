@@ -40,9 +40,13 @@ def clean_block(
         types[at] = pa.large_string()
     types[columns.time] = _time_type(columns)
     names = list(map(str, range(width)))
+    # Arrow's threads may let go of their input last. Were it Python's memory, one that did so
+    # while Python exits would abort the process.
+    rows = pa.allocate_buffer(end - skip)
+    memoryview(rows).cast("B")[:] = memoryview(data)[skip:end]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[skip:end]),
+            pa.BufferReader(rows),
             pyarrow.csv.ReadOptions(column_names=names, block_size=max(1 << 20, 4000 * width)),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter, quote_char=False, ignore_empty_lines=False
