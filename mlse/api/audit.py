@@ -210,7 +210,7 @@ def _knowledge(
         )
     is_alike = found.grid.bus_ids == grid.bus_ids and np.array_equal(found.grid.kind, grid.kind)
     if is_alike and (isinstance(grid, Feeder) or found.model.feeder):
-        own_model = NetworkModel.of(grid, found.settings.zero_injections)
+        own_model = NetworkModel.of(found.settings.case(grid), found.settings.zero_injections)
         is_alike = np.array_equal(own_model.zero_injections, found.model.zero_injections)
     if not is_alike:
         raise SettingsError(

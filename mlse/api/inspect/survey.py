@@ -115,7 +115,7 @@ def survey(table: pd.DataFrame, grid: Grid, settings: SettingsSource, scan: int 
 def _of_feeder(
     table: pd.DataFrame, grid: Feeder, settings: WlsSettings, scan: int | None
 ) -> Survey:
-    case = NetworkModel.of(grid, settings.zero_injections)
+    case = NetworkModel.of(settings.case(grid), settings.zero_injections)
     meters = meters_in(case.network, tuple(table.columns.tolist()), settings.std)
     meters.check_any(grid)
     cells, stated = columns(table, meters.names), Stated()

@@ -37,6 +37,7 @@ from mlse.estimators.voltages.scans import (
     meters_in,
 )
 from mlse.estimators.voltages.settings import GridSettings
+from mlse.estimators.voltages.source_unbalance import Unbalance
 from mlse.estimators.voltages.unit_checks import check_units, count_measured
 from mlse.grid.channels import all_channels
 from mlse.grid.network import BusKind, Grid
@@ -66,6 +67,7 @@ class Network(NamedTuple):
     recent: Recent = Recent()
     """The last scans in that state."""
     lengths: Lengths = Lengths()
+    unbalance: Unbalance = Unbalance()
 
 
 class ScanState(NamedTuple):
@@ -105,6 +107,11 @@ class VoltageEstimator(ChunkedEstimator):
             raise SettingsError(
                 f"power_quality is for multiphase grids, and {self.grid.name} is balanced. Its "
                 "report has each bus's chance of being outside its limits."
+            )
+        if self.settings.source_unbalance and not self.model.feeder:
+            raise SettingsError(
+                f"source_unbalance is for multiphase grids, and {self.grid.name} is balanced. "
+                "Leave the setting out."
             )
 
     @cached_property
@@ -236,8 +243,8 @@ class VoltageEstimator(ChunkedEstimator):
     def initial_state(self) -> ScanState:
         if self.settings.follow_switching or not (feeder := self.model.feeder):
             return ScanState()
-        usual = changes_of(feeder, {own.channel: own.usual for own in feeder.actuators})
-        return ScanState(network=Network(Stated(usual)))
+        usual = {own.channel: own.usual for own in feeder.actuators if own.channel}
+        return ScanState(network=Network(Stated(changes_of(feeder, usual))))
 
     def step(self, state: ScanState, frame: Mapping[str, Any]) -> tuple[ScanState, Estimate]:
         """Estimate one scan. Each frame may have its own channels."""
@@ -338,7 +345,7 @@ class VoltageEstimator(ChunkedEstimator):
                 changes, doubts = watch.state(stated), {}
                 row, after, _ = self._attempt(changes, scan, elapsed_s, memory, network.used)
                 history.forget_biases()
-                network = network._replace(lengths=Lengths())
+                network = network._replace(lengths=Lengths(), unbalance=Unbalance())
         codes = reasons.about("rejected", names, row.rejected) if len(row.rejected) else ()
         for code, rows in doubts.items():
             codes += reasons.about(code, names, rows)
@@ -347,6 +354,7 @@ class VoltageEstimator(ChunkedEstimator):
             codes += network_codes(self.grid, stated, watch)
         if self.model.feeder:
             row, network = self._in_state(changes)._with_lengths_tested(row, network)
+            row, network = self._with_source_tested(row, scan, network)
         if row.actuators is not None and self.model.feeder:
             codes += moved_codes(self.model.feeder, changes, row.actuators)
         codes += row.codes if len(live.rows) else (reasons.NO_MEASUREMENTS,)
@@ -375,6 +383,15 @@ class VoltageEstimator(ChunkedEstimator):
         return row._replace(
             values=outputs.with_chances(row.values, std), std=std, codes=codes
         ), network
+
+    def _with_source_tested(self, row: Row, scan: Scan, network: Network) -> tuple[Row, Network]:
+        """A multiphase grid's row, with its code if a source that is taken as balanced is not."""
+        equations = self.model.multiphase
+        if equations is None or row.values is None or self.settings.source_unbalance:
+            return row, network
+        found = network.unbalance.after(equations.meters, scan, row.values)
+        codes = row.codes + reasons.that_hold({reasons.SOURCE_UNBALANCE: found.is_clear})
+        return row._replace(codes=codes), network._replace(unbalance=found)
 
     def _after_steps(
         self, network: Network, changes: Changes, row: Row

@@ -1,10 +1,13 @@
 """The settings that the estimators of bus voltages share."""
 
+from dataclasses import replace
 from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from mlse.core.settings import Settings
+from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.network import Grid
 
 
 class DefaultStd(Settings):
@@ -39,6 +42,14 @@ class GridSettings(Settings):
     smart_meters: SmartMeters = SmartMeters()
     power_quality: bool = False
     """On a multiphase grid, also give the unbalance, and the chance of being outside the limits."""
+    source_unbalance: bool = False
+    """On a multiphase grid, estimate the magnitude of each phase of the source in every scan."""
+
+    def case(self, grid: Grid) -> Grid:
+        """The grid with the source that these settings give it."""
+        if isinstance(grid, Feeder) and grid.unbalanced_source != self.source_unbalance:
+            return replace(grid, unbalanced_source=self.source_unbalance)
+        return grid
 
 
 class StaticSettings(GridSettings):

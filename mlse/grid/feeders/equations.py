@@ -6,7 +6,8 @@ voltages. With k the nodes that have a slot and e the others, which inject nothi
     V_e = −Y_ee⁻¹ Y_ek V_k,
 
 so every phasor is a short sum over the slots. A regulator's ratio m divides the rows and columns
-of its winding, and a bank's admittance is linear in its m: those terms carry a power of m.
+of its winding, and a bank's admittance or a source's phase is linear in its m: those terms carry a
+power of m.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from scipy.sparse.csgraph import connected_components
 from mlse.core.arrays import Booleans, Complexes, Floats, Integers
 from mlse.core.errors import GridError
 from mlse.grid.circuit import GROUND, Elements
-from mlse.grid.feeders.feeder import BANK_SPAN, NEUTRAL, Feeder
+from mlse.grid.feeders.feeder import BANK_SPAN, NEUTRAL, SOURCE_GAIN, Feeder
 from mlse.grid.feeders.meters import Meters, meters_of
 from mlse.grid.feeders.power_flow import LEAK_PU, factorised, node_voltages
 from mlse.grid.feeders.unknowns import Unknowns
@@ -98,7 +99,7 @@ def feeder_equations(feeder: Feeder, lengths: float = 1.0) -> FeederEquations:
     places = rows[each], variants[each] * own.count + moved.col
     currents = sparse.csr_array((values[each] * moved.data, places), (wires.shape[0], width))
     of_sources, patterns = _sources(feeder, own, wires.shape[0])
-    currents += _widened(fixed @ voltages + of_sources, width)
+    currents += _widened(fixed @ voltages, width) + of_sources
     nodal = wires.T @ currents + _widened(leak @ voltages, width)
 
     slots = sparse.eye_array(own.count, format="csr")
@@ -154,8 +155,9 @@ def _admittances(feeder: Feeder, own: Unknowns, lengths: float) -> Iterator[_Ent
     of_winding = np.zeros(len(circuit.windings.tap) + 1, np.int64)
     ordinary = shunts.in_service.astype(float)
     for first, actuator in zip(firsts.tolist(), feeder.actuators, strict=True):
-        if not actuator.steps:
+        if actuator.winding >= 0:
             of_winding[actuator.winding] = first
+        if not actuator.steps:
             continue
         ordinary[list(actuator.steps)], step = 0.0, actuator.steps[0]
         conductors = np.arange(len(shunts.node))[shunts.conductors(step)]
@@ -187,12 +189,20 @@ def _sources(
     circuit, sources = feeder.circuit, feeder.circuit.sources
     base_v = np.where(sources.node == GROUND, 0.0, circuit.base_v[sources.node])
     volts = circuit.emf / own.emf[sources.element]
-    currents = -(sources.conductor_admittance() @ volts) * base_v / own.base_va
-    rows = conductors - len(volts) + np.arange(len(volts))
+    # (conductors, variants): the volts behind each, and then the current into it.
+    parts = np.zeros((len(volts), 1 + len(_EXPONENTS) * len(feeder.actuators)), complex)
+    parts[:, 0] = volts
+    for at, actuator in enumerate(feeder.actuators):
+        if (phase := actuator.conductor) >= 0:
+            linear = 1 + len(_EXPONENTS) * at + _EXPONENTS.index(1.0)
+            parts[phase, [0, linear]] = volts[phase] * np.array([1.0 - SOURCE_GAIN, SOURCE_GAIN])
+    currents = -(sources.conductor_admittance() @ parts) * base_v[:, None] / own.base_va
+    rows, (driven, variants) = conductors - len(volts) + np.arange(len(volts)), currents.nonzero()
+    places = rows[driven], variants * own.count + own.sources.start + sources.element[driven]
     patterns = np.divide(volts, base_v, out=np.zeros_like(volts), where=base_v > 0)
     return (
         sparse.csr_array(
-            (currents, (rows, own.sources.start + sources.element)), (conductors, own.count)
+            (currents[driven, variants], places), (conductors, own.count * parts.shape[1])
         ),
         sparse.csr_array((patterns, (rows, sources.element)), (conductors, len(sources.ids))),
     )

@@ -19,11 +19,16 @@ NEUTRAL = len(PHASES)
 """The number of a neutral's node."""
 BANK_SPAN = 0.1
 """A capacitor bank's slot is 1 with no step in service, and this much more with them all."""
+SOURCE_GAIN = 0.5
+"""A source's phase is this much above its first, for each unit that its slot is above 1."""
 _MAIN_TRANSFORMERS, _MAIN_SHARE = 4, 0.05
 
 
 class Actuator(NamedTuple):
-    """A regulator's tap or a capacitor bank. Its slot's magnitude is ``offset + gain × value``."""
+    """A regulator's tap, a capacitor bank, or the size of a source's second or third phase.
+
+    Its slot's magnitude is ``offset + gain × value``.
+    """
 
     channel: str
     usual: float
@@ -34,6 +39,8 @@ class Actuator(NamedTuple):
     winding: int = -1
     steps: tuple[int, ...] = ()
     """A bank's elements among the circuit's shunts."""
+    conductor: int = -1
+    """A phase's place among the conductors of the sources. No table states its size."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,6 +56,8 @@ class Feeder(Grid):
     origin: "Feeder | None" = None
     injecting: Booleans = field(default_factory=lambda: np.zeros(0, bool))
     """If given, by bus: whether each of its phases may inject, whatever the circuit has there."""
+    unbalanced_source: bool = False
+    """Whether each phase of a source has a magnitude of its own."""
 
     def __post_init__(self) -> None:
         if self.origin is None:
@@ -66,12 +75,15 @@ class Feeder(Grid):
     @cached_property
     def actuators(self) -> tuple[Actuator, ...]:
         """What the equations hold as unknowns, so that moving one needs no new equations."""
-        return self.origin.actuators if self.origin else (*_taps(self), *_banks(self.circuit))
+        if self.origin:
+            return self.origin.actuators
+        phases = _source_phases(self.circuit) if self.unbalanced_source else ()
+        return (*_taps(self), *_banks(self.circuit), *phases)
 
     @cached_property
     def automatic(self) -> frozenset[str]:
         """The channels that a state names even at the case's value, since that is then known."""
-        return frozenset(own.channel for own in self.actuators if own.is_automatic)
+        return frozenset(own.channel for own in self.actuators if own.is_automatic and own.channel)
 
     @cached_property
     def main_taps(self) -> tuple[list[int], list[int]]:
@@ -291,6 +303,12 @@ def _banks(circuit: Circuit) -> list[Actuator]:
             moves = circuit.controls_act and label in circuit.controlled_shunts
             found.append(Actuator(f"shunt.{label}.step", usual, 1.0, gain, moves, steps=steps))
     return found
+
+
+def _source_phases(circuit: Circuit) -> list[Actuator]:
+    sources = circuit.sources
+    later = np.setdiff1d(np.flatnonzero(circuit.emf), sources.start).tolist()
+    return [Actuator("", 0.0, 1.0, 1.0 / SOURCE_GAIN, True, conductor=at) for at in later]
 
 
 def _wires(circuit: Circuit) -> Integers:

@@ -8,7 +8,7 @@ Most buses of a feeder only pass current on. Those with at most two neighbours a
     a connection    U = V + I / y, for the loads between two nodes: V is the voltage across them, I
                     the current that they inject, and y is arbitrary
     a source        its electromotive force
-    an actuator     a regulator's ratio or a bank's steps, as a magnitude
+    an actuator     a regulator's ratio, a bank's steps or a source's unbalance, as a magnitude
 
 in that order, which model files rely on. Each slot has a specified injection, as a bus has in a
 balanced grid. That of a connection is its own P and Q, so a delta load has two unknowns and not
@@ -222,8 +222,12 @@ def _actuated_nodes(case: Feeder) -> list[Integers]:
     """The nodes of each actuator's element."""
     circuit, found = case.circuit, []
     for own in case.actuators:
-        elements = circuit.shunts if own.steps else circuit.branches
-        element = own.steps[0] if own.steps else circuit.windings.branch[own.winding]
+        if own.conductor >= 0:
+            elements, element = circuit.sources, circuit.sources.element[own.conductor]
+        elif own.steps:
+            elements, element = circuit.shunts, own.steps[0]
+        else:
+            elements, element = circuit.branches, circuit.windings.branch[own.winding]
         nodes = elements.node[elements.conductors(element)]
         found.append(nodes[nodes != GROUND])
     return found

@@ -44,7 +44,8 @@ class Knowledge(NamedTuple):
 
     def rephased(self, feeder: Feeder, swapped: Integers) -> "Knowledge":
         """For a grid in which the loads of these pairs of nodes have changed places."""
-        equations = NetworkModel.of(feeder, self.settings.zero_injections).multiphase
+        case = self.settings.case(feeder)
+        equations = NetworkModel.of(case, self.settings.zero_injections).multiphase
         if self.prior is None or equations is None:
             return self
         order, pairs = np.arange(equations.slots), equations.unknowns.slot_of[swapped]
@@ -57,7 +58,7 @@ class Knowledge(NamedTuple):
 
 def history_of(table: pd.DataFrame, grid: Grid, known: Knowledge) -> History:
     settings = known.settings
-    case = SpecifiedInjections.of(grid, settings.zero_injections)
+    case = SpecifiedInjections.of(settings.case(grid), settings.zero_injections)
     grid = case.model.network
     meters = meters_in(grid, tuple(table.columns.tolist()), settings.std).with_noise(known.noise)
     meters.check_any(grid)

@@ -105,11 +105,9 @@ def with_feeder_rows(
             "factor",
         )
         found.append([(cells, lines.evidence)])
-    for own, size, series in zip(
-        case.actuators, case.settings[0], actuators.swapaxes(0, 1), strict=True
-    ):
-        steps, std = (series - [size, 0.0]).T / own.gain
-        for sign in (-1.0, 1.0) * (not own.steps):
+    for at, own in enumerate(case.actuators):
+        steps, std = (actuators[:, at] - [case.settings[0][at], 0.0]).T / own.gain
+        for sign in (-1.0, 1.0) * (own.winding >= 0):
             is_off = sign * steps > np.maximum(0.5, _MOVED_SIGMAS * std)
             run = slice(*best_run(is_off - _SHOWN))
             if is_off[run].sum() >= min(SHORTEST, len(steps)):

@@ -69,7 +69,7 @@ class CompletionSettings(GridSettings):
 
 
 def build(settings: CompletionSettings, grid: Grid) -> VoltageEstimator:
-    specified = SpecifiedInjections.of(grid, settings.zero_injections)
+    specified = SpecifiedInjections.of(settings.case(grid), settings.zero_injections)
     if settings.problem != "default":
         require_balanced(grid, f"The problem '{settings.problem}'", "Use the default problem.")
         check_grid(grid, settings.problem)

@@ -60,7 +60,7 @@ def to_record(
 def from_record(record: ModelRecord) -> LearnedPrior:
     grid, parameters = grid_in(record), record.parameters
     settings = GridSettings.model_validate(parameters["settings"])
-    model = NetworkModel.of(grid, settings.zero_injections)
+    model = NetworkModel.of(settings.case(grid), settings.zero_injections)
     prior = Prior.from_arrays(record.arrays, buses := len(model.grid.bus_ids))
     impedance_std = stored_number(parameters["impedance_std"], "impedance_std", zero=True)
     # A model that was stored with no delay keeps the estimates that it gave.

@@ -37,7 +37,7 @@ def moved_codes(case: Feeder, state: Changes, estimates: Floats) -> tuple[str, .
     return tuple(
         _code(case, own.channel)
         for own, move, std in zip(case.actuators, moves, estimates[:, 1], strict=True)
-        if own.is_automatic and own.channel not in known
+        if own.channel in case.automatic and own.channel not in known
         if move > own.gain / 2 and not move <= _MOVED_SIGMAS * std
     )
 

@@ -26,7 +26,7 @@ class HuberSettings(StaticSettings):
 
 
 def build(settings: HuberSettings, grid: Grid) -> robust.RobustEstimator:
-    model, corner = NetworkModel.of(grid, settings.zero_injections), settings.corner
+    model, corner = NetworkModel.of(settings.case(grid), settings.zero_injections), settings.corner
     minimiser = partial(minimise_huber, corner=corner)
     return robust.RobustEstimator("huber", model, settings, minimiser, huber_variance(corner))
 

@@ -33,7 +33,7 @@ class LavSettings(StaticSettings):
 
 
 def build(settings: LavSettings, grid: Grid) -> robust.RobustEstimator:
-    model = NetworkModel.of(grid, settings.zero_injections)
+    model = NetworkModel.of(settings.case(grid), settings.zero_injections)
     return robust.RobustEstimator("lav", model, settings, minimise_lav, _RELATIVE_VARIANCE)
 
 

@@ -52,7 +52,8 @@ class LoadAllocation(PriorEstimator):
 
 
 def load_allocation(feeder: Feeder) -> LoadAllocation:
-    specified = SpecifiedInjections.of(feeder)
+    settings = GridSettings(check_units=False, follow_switching=False)
+    specified = SpecifiedInjections.of(settings.case(feeder))
     equations = specified.model.multiphase
     assert equations is not None
     own, prior = equations.unknowns, nominal_prior(specified, own=0.0)
@@ -66,5 +67,4 @@ def load_allocation(feeder: Feeder) -> LoadAllocation:
         loads.real[:, None] * shares,
         loads.imag[:, None] * shares,
     )
-    settings = GridSettings(check_units=False, follow_switching=False)
     return LoadAllocation(ALLOCATION, specified.model, settings, replace(prior, factors=factors))

@@ -84,7 +84,7 @@ def train(
     jobs: Jobs,
     progress: Progress,
 ) -> Training:
-    specified = SpecifiedInjections.of(grid, settings.zero_injections)
+    specified = SpecifiedInjections.of(settings.case(grid), settings.zero_injections)
     if settings.impedance_relative_std not in ("auto", 0.0):
         require_balanced(grid, "impedance_relative_std", "Leave the setting out.")
     rng, model = np.random.default_rng(seed), specified.model
@@ -180,7 +180,9 @@ def _from_truth(
     if feeder := specified.model.feeder:
         steps = np.array([_UNSEEN_STEPS * own.gain * own.is_automatic for own in feeder.actuators])
         slots = specified.model.is_actuator
-        unseen[slots, 0] += steps**2 * is_still[slots, 0]
+        # A simulated source is balanced, which says nothing of the real one.
+        is_phase = np.array([own.conductor >= 0 for own in feeder.actuators], bool)
+        unseen[slots, 0] += np.where(is_phase, scales[slots, 0], steps * is_still[slots, 0]) ** 2
     design = design_of(conditions[TRAIN], settings.timezone)
     regression, training = fit_regression(design, training, scales)
     if regression:
