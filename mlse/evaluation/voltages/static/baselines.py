@@ -63,13 +63,16 @@ class Baselines:
         return voltages
 
 
-def pseudo_measurements(grid: Grid, share_std: float = 0.5) -> VoltageEstimator:
+def pseudo_measurements(
+    grid: Grid, share_std: float = 0.5, *, source_unbalance: bool = False
+) -> VoltageEstimator:
     """WLS with the case's injections as pseudo-measurements, whose σ is ``share_std`` of each."""
     settings = wls.WlsSettings(
         pseudo_measurements=True,
         pseudo_std=PseudoStd(load=share_std, generation=share_std),
         check_units=False,
         bad_data=False,
+        source_unbalance=source_unbalance,
     )
     return replace(wls.build(settings, grid), method=PSEUDO)
 
@@ -108,8 +111,10 @@ def baseline_estimators(
         # The other methods' reports need not load this.
         from mlse.estimators.voltages.few_meters import completion
 
-        builders[COMPLETION] = lambda: completion.build(completion.CompletionSettings(), grid)
-        builders[PSEUDO] = lambda: pseudo_measurements(grid)
+        is_unbalanced = isinstance(grid, Feeder) and grid.unbalanced_source
+        settings = completion.CompletionSettings(source_unbalance=is_unbalanced)
+        builders[COMPLETION] = lambda: completion.build(settings, grid)
+        builders[PSEUDO] = lambda: pseudo_measurements(grid, source_unbalance=is_unbalanced)
         if isinstance(grid, Feeder):
             builders[ALLOCATION] = lambda: load_allocation(grid)
     elif hasattr(estimator, "on_scenario"):

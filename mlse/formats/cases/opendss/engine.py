@@ -101,7 +101,7 @@ class Engine:
             "load_multiplier": dss.Solution.LoadMult(),
             "shapes": dict(self._shapes()) if shapes else {},
             "sources": [self._source(n) for n in self.each("vsource") if dss.CktElement.Enabled()],
-            "injectors": [self._injector(n) for n in self.each(*_READ) if dss.CktElement.Enabled()],
+            "injectors": [self._injector(n) for n in self.each(*_READ) if self._is_connected()],
             "regulated": self._regulated(),
             "controls_act": dss.Solution.ControlMode() != _CONTROLS_OFF,
             "controlled": [
@@ -224,6 +224,11 @@ class Engine:
             "voltages": _complex(element.Voltages()),
             "currents": _complex(element.Currents()),
         }
+
+    def _is_connected(self) -> bool:
+        element = self.dss.CktElement
+        phases = range(1, element.NumPhases() + 1)
+        return bool(element.Enabled()) and not all(element.IsOpen(1, k) for k in phases)
 
     def _injector(self, name: str) -> dict[str, Any]:
         dss, (kind, _, own) = self.dss, name.partition(".")

@@ -247,7 +247,10 @@ def _split_phase(series: dict[str, dict[str, Any]], buses: dict[str, int]) -> Bo
 def _check_solution(circuit: Circuit) -> None:
     """Refuse a circuit in which OpenDSS's voltages leave a current unaccounted for at a node."""
     if not circuit.voltage.any():
-        raise GridError("no bus has any voltage. Check the source.")
+        raise GridError(
+            "no bus has any voltage. Check the source, and that it has the circuit's frequency: "
+            "for 50 Hz, write 'Set DefaultBaseFrequency=50' before 'New Circuit'."
+        )
     admittance, voltage, loads = circuit.admittance(), circuit.voltage, circuit.connections
     residual = np.abs(admittance @ voltage - circuit.injected(voltage))
     rated = np.zeros(len(voltage) + 1)

@@ -8,6 +8,7 @@ the full names of ``vocabulary``, with the values of any file in place of its pa
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -181,7 +182,15 @@ class _Reader:
                 if not subject:
                     raise GridError(f"'{command}' names no element. Write it as Class.name.")
                 self._select(subject)
+                if command == "batchedit" and "." in subject:
+                    # In a regular expression, \D is the opposite of \d.
+                    self.active = (self.active[0], subject.partition(".")[2])
                 self._on_element(command, rest[1:])
+            case "?":
+                # Asking for a property also makes its element the one that ~ goes on with.
+                with suppress(GridError):
+                    self._select(subject.rpartition(".")[0])
+                self.passed[command] += 1
             case "more" | "m" | "~":
                 self._define("edit", rest)
             case "set":
@@ -285,7 +294,7 @@ class _Reader:
         for known in self.unmodelled:
             of_kind, _, name = known.partition(".")
             try:
-                if of_kind == kind and re.search(pattern, name):
+                if of_kind == kind and re.search(pattern, name, re.IGNORECASE):
                     self.unmodelled[known] = enabled
             except re.error as error:
                 raise GridError(f"'{pattern}' is not a regular expression: {error}.") from None
@@ -369,6 +378,13 @@ class _Reader:
                 self._emit("set", f"controlmode={'off' if value.startswith('o') else 'static'}")
             elif name == "cktmodel" and value.startswith("p"):
                 raise GridError("cktmodel=positive makes it one phase of a balanced circuit.")
+            elif (name == "year" and value not in ("0", "1")) or (
+                name == "loadmodel" and value.startswith("a")
+            ):
+                self.notes.append(
+                    f"{self.place}: {name}={value} is not applied. Loads are as their own lines "
+                    "state them, so OpenDSS's voltages differ."
+                )
             elif name == "allowduplicates":
                 self.allows_duplicates = _is_yes(value)
             elif name == "datapath":

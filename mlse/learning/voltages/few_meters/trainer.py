@@ -142,7 +142,7 @@ def train(
         learned = learned.with_impedance_std(settings.impedance_relative_std)
     elif validation and is_chosen:
         learned = learned.with_impedance_std(_choose_impedance_std(validation, learned))
-    prior, regression = learned
+    prior, regression = _with_open_phases(learned.prior, specified), learned.regression
     record = to_record(grid, settings, prior, noise, histories[TRAIN].usual_channels(), regression)
     chosen = {"learned_from": source, "factors": prior.factors.shape[2]}
     record = replace(
@@ -151,6 +151,16 @@ def train(
         provenance=chosen | {"impedance_relative_std": prior.impedance_std},
     )
     return Training(record, {"validation_log_likelihood": curve})
+
+
+def _with_open_phases(prior: Prior, specified: SpecifiedInjections) -> Prior:
+    """A source's unbalance is set upstream, so its training scans need not show how far it goes."""
+    if (feeder := specified.model.feeder) is None or not feeder.unbalanced_source:
+        return prior
+    is_phase = [own.conductor >= 0 for own in feeder.actuators]
+    slots, blocks = np.flatnonzero(specified.model.is_actuator)[is_phase], prior.blocks.copy()
+    blocks[slots, 0, 0] += specified.nominal_scales[slots, 0] ** 2
+    return replace(prior, blocks=blocks)
 
 
 def _check_enough(data: Dataset, found: Mapping[str, Sized], what: str) -> None:
@@ -180,9 +190,8 @@ def _from_truth(
     if feeder := specified.model.feeder:
         steps = np.array([_UNSEEN_STEPS * own.gain * own.is_automatic for own in feeder.actuators])
         slots = specified.model.is_actuator
-        # A simulated source is balanced, which says nothing of the real one.
-        is_phase = np.array([own.conductor >= 0 for own in feeder.actuators], bool)
-        unseen[slots, 0] += np.where(is_phase, scales[slots, 0], steps * is_still[slots, 0]) ** 2
+        steps *= [own.conductor < 0 for own in feeder.actuators]
+        unseen[slots, 0] += steps**2 * is_still[slots, 0]
     design = design_of(conditions[TRAIN], settings.timezone)
     regression, training = fit_regression(design, training, scales)
     if regression:
