@@ -156,6 +156,13 @@ def audit_files(
     if phases and isinstance(grid, Feeder):
         rows = with_feeder_rows(rows, grid, phases.moves, lines, screen.actuators)
         notes += _feeder_notes(phases)
+        if not known.settings.source_unbalance and any(
+            ".vm_" in row.element for row in rows if row.kind in OF_METERS
+        ):
+            notes.append(
+                "The source is taken as balanced. If it is not, sound voltmeters seem to have "
+                "wrong gains: audit again with source_unbalance=true."
+            )
     findings = as_frame(rows, times(table))
     # A failure leaves none of the files.
     with ExitStack() as pending:

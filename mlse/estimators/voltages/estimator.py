@@ -68,6 +68,8 @@ class Network(NamedTuple):
     """The last scans in that state."""
     lengths: Lengths = Lengths()
     unbalance: Unbalance = Unbalance()
+    doubted_s: float = 0.0
+    """For how long there have been hypotheses that no interval mean has tested."""
 
 
 class ScanState(NamedTuple):
@@ -292,6 +294,8 @@ class VoltageEstimator(ChunkedEstimator):
                 scan = scan if index < still_rows else scan.without(frozen)
                 codes += reasons.about("frozen", names, frozen)
             means, scan = means.after(self.model, smart, scan, float(elapsed_s))
+            if means.interval_s and self.model.feeder:
+                network = self._after_means(network, means, float(elapsed_s))
             if meters.states:
                 given = (meters.states, cells[index, -len(meters.states) :], state.rows + index + 1)
                 network = self._as_stated(network, network.stated.after(self.grid, *given))
@@ -313,6 +317,25 @@ class VoltageEstimator(ChunkedEstimator):
         )
         rows = state.rows + len(time)
         return ScanState(rows, time[-1], memory, state.checked, history, network, means), estimate
+
+    def _after_means(self, network: Network, means: Means, elapsed_s: float) -> Network:
+        """Without the outages of customers who have had supply since those were first suspected.
+
+        The σ of a mean that is held is too wide to tell it from zero, but its meter's is not.
+        """
+        watch, stated = network.watch, network.stated.changes
+        doubted_s = (network.doubted_s + elapsed_s) * bool(watch.hypotheses)
+        lag_s = means.interval_s + self.settings.smart_meters.delay_s
+        if doubted_s < lag_s or not len(means.supplied):
+            return network._replace(doubted_s=doubted_s)
+        buses = self.model.buses_of(means.supplied)
+        buses = buses[in_state(self.grid, stated).energised[buses]]
+        kept = tuple(
+            own for own in watch.hypotheses if in_state(self.grid, own.state).energised[buses].all()
+        )
+        if len(kept) < len(watch.hypotheses):
+            watch = watch.with_hypotheses(kept if any(h.state != stated for h in kept) else ())
+        return network._replace(watch=watch, doubted_s=0.0)
 
     def _as_stated(self, network: Network, stated: Stated) -> Network:
         """A change in what is stated keeps only what was found of the other elements."""

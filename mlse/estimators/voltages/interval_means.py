@@ -9,7 +9,8 @@ interval ended:
 d² is the mean square step between this meter's means. The factor is that of a random walk, with as
 much again for what the mean has smoothed away. c is the relative step that all the n customers
 share, which no number of them averages out. A mean of a voltage says little of the present one and
-errs with all the others, so it is left out.
+errs with all the others, so it is left out. But on a multiphase grid, one of zero shows an outage.
+It is held too, and it and its bus's powers of zero keep their meters' own σ.
 """
 
 from fnmatch import fnmatchcase
@@ -20,8 +21,9 @@ import numpy as np
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.core.errors import SettingsError, listing
+from mlse.core.quantities import DEAD_VOLTAGE
 from mlse.estimators.voltages.network_model import NetworkModel
-from mlse.estimators.voltages.scans import NO_ROWS, Scan
+from mlse.estimators.voltages.scans import NO_ROWS, Scan, is_nonzero
 from mlse.estimators.voltages.settings import SmartMeters
 from mlse.grid.channels import all_channels
 from mlse.grid.equations import POWER
@@ -46,6 +48,11 @@ class Means(NamedTuple):
     squares: Floats = _NONE
     counts: Floats = _NONE
     shared: float = _FIRST_SHARED**2
+    dead: Scan = Scan(NO_ROWS, _NONE, _NONE)
+    dead_s: float = 0.0
+    """The voltages whose last means were zero, and the time since one came."""
+    supplied: Integers = NO_ROWS
+    """The rows of the means that came with the last scan and are clearly not zero."""
 
     def after(
         self, model: NetworkModel, settings: SmartMeters, scan: Scan, elapsed_s: float
@@ -69,7 +76,25 @@ class Means(NamedTuple):
         own = own._replace(ages_s=own.ages_s + elapsed_s)
         if (is_smart & is_power).any():
             own = own._with(model, scan.where(is_smart & is_power))
-        return own, own._added_to(scan.where(~is_smart), settings.delay_s)
+        if model.feeder:
+            own = own._with_supply(model, scan.where(is_smart), elapsed_s)
+        return own, own._added_to(model, scan.where(~is_smart), settings.delay_s)
+
+    def _with_supply(self, model: NetworkModel, read: Scan, elapsed_s: float) -> "Means":
+        assert model.multiphase is not None
+        read, is_low = read.where(~model.is_angle(read.rows)), model.multiphase.meters.is_low
+        voltages = read.where(read.rows < 2 * len(is_low))
+        new = voltages.where((voltages.values < DEAD_VOLTAGE) & ~is_low[voltages.rows // 2])
+        dead_s = 0.0 if len(new.rows) else self.dead_s + elapsed_s
+        is_held = ~np.isin(self.dead.rows, read.rows) & (
+            dead_s <= _LASTS_INTERVALS * self.interval_s
+        )
+        old = self.dead.where(is_held)
+        dead = Scan(
+            np.r_[old.rows, new.rows], np.r_[old.values, new.values], np.r_[old.std, new.std]
+        )
+        supplied = read.rows[is_nonzero(read.values, read.std)]
+        return self._replace(dead=dead, dead_s=dead_s, supplied=supplied)
 
     def _with(self, model: NetworkModel, read: Scan) -> "Means":
         rows = np.union1d(self.rows, read.rows)
@@ -92,16 +117,19 @@ class Means(NamedTuple):
         arrays = (rows, values, std, ages_s, squares, counts)
         return Means(self.interval_s, self.silent_s, *arrays, shared)
 
-    def _added_to(self, scan: Scan, delay_s: float) -> Scan:
+    def _added_to(self, model: NetworkModel, scan: Scan, delay_s: float) -> Scan:
         held = self.ages_s <= _LASTS_INTERVALS * self.interval_s
         common = max(self.shared, 0.0) * len(np.unique(self.rows // 2)) * self.values**2
         growth = 1.0 + 1.5 * (self.ages_s + delay_s) / self.interval_s
-        std = np.sqrt(self.std**2 + growth * (self.squares + common))[held]
-        order = np.argsort(rows := np.r_[scan.rows, self.rows[held]])
+        if len(self.dead.rows):
+            is_dead = np.isin(model.buses_of(self.rows), model.buses_of(self.dead.rows))
+            growth *= ~is_dead | is_nonzero(self.values, self.std)
+        std = np.r_[np.sqrt(self.std**2 + growth * (self.squares + common))[held], self.dead.std]
+        order = np.argsort(rows := np.r_[scan.rows, self.rows[held], self.dead.rows])
         # A mean errs alike in all the scans that hold it, so no test may add those up.
         steady = 0.0 * scan.std if scan.steady is None else scan.steady
         steady = np.r_[steady, np.ones(len(std))][order]
-        values, std = np.r_[scan.values, self.values[held]], np.r_[scan.std, std]
+        values, std = np.r_[scan.values, self.values[held], self.dead.values], np.r_[scan.std, std]
         return Scan(rows[order], values[order], std[order], steady, scan.conditions)
 
 

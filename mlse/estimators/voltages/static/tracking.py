@@ -81,7 +81,9 @@ class Tracking(Wls):
 
 
 def build(settings: TrackingSettings, grid: Grid) -> Tracking:
-    return Tracking("tracking", NetworkModel.of(settings.case(grid), settings.zero_injections), settings)
+    return Tracking(
+        "tracking", NetworkModel.of(settings.case(grid), settings.zero_injections), settings
+    )
 
 
 def _same_meters(plan: Plan, last: Plan) -> bool:
