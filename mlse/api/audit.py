@@ -29,7 +29,7 @@ from mlse.core.errors import OutputError, SettingsError, TableError, listing
 from mlse.core.estimator import Estimator
 from mlse.core.settings import merge, resolve
 from mlse.core.tables.table import as_table, times
-from mlse.estimators.voltages.audit.faults import OF_METERS
+from mlse.estimators.voltages.audit.faults import GAIN, OF_METERS
 from mlse.estimators.voltages.audit.inputs import Knowledge, history_of
 from mlse.estimators.voltages.audit.lengths import line_factor, with_lines_scaled
 from mlse.estimators.voltages.audit.phases import LEAST_SCANS, Identified, identify_phases, rephased
@@ -157,7 +157,7 @@ def audit_files(
         rows = with_feeder_rows(rows, grid, phases.moves, lines, screen.actuators)
         notes += _feeder_notes(phases)
         if not known.settings.source_unbalance and any(
-            ".vm_" in row.element for row in rows if row.kind in OF_METERS
+            ".vm_" in row.element for row in rows if row.kind == GAIN
         ):
             notes.append(
                 "The source is taken as balanced. If it is not, sound voltmeters seem to have "

@@ -23,7 +23,12 @@ from mlse.estimators.voltages.line_lengths import Lengths
 from mlse.estimators.voltages.meter_history import MeterHistory
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.hypotheses import NO_FIT, Fit, Search, Watch
-from mlse.estimators.voltages.network_state.silence import Levels, may_be_cut_off, silenced
+from mlse.estimators.voltages.network_state.silence import (
+    Levels,
+    lost_phases,
+    may_be_cut_off,
+    silenced,
+)
 from mlse.estimators.voltages.network_state.stated import Stated
 from mlse.estimators.voltages.network_state.steps import Recent
 from mlse.estimators.voltages.network_state.verdict import moved_codes, network_codes, spanning
@@ -369,6 +374,8 @@ class VoltageEstimator(ChunkedEstimator):
                 row, after, _ = self._attempt(changes, scan, elapsed_s, memory, network.used)
                 history.forget_biases()
                 network = network._replace(lengths=Lengths(), unbalance=Unbalance())
+            if len(silent) and (feeder := self._in_state(changes).model.feeder):
+                doubts[reasons.PHASE_LOST] = lost_phases(self.model, feeder, scan, silent)
         codes = reasons.about("rejected", names, row.rejected) if len(row.rejected) else ()
         for code, rows in doubts.items():
             codes += reasons.about(code, names, rows)

@@ -6,6 +6,7 @@ from mlse.core.arrays import Integers
 
 NO_MEASUREMENTS, NO_CONVERGENCE = "no-measurements", "no-convergence"
 SINGULAR, LINE_IMPEDANCES, SOURCE_UNBALANCE = "singular", "line-impedances", "source-unbalance"
+PHASE_LOST = "phase-lost"
 MODEL_MISMATCH, UNCHECKED, PRIOR_WIDENED = "model-mismatch", "unchecked", "prior-widened"
 RESTART, GAP, FORECAST_FILLS, LAGGING = "restart", "gap", "forecast-fills", "lagging"
 

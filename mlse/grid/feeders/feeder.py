@@ -170,6 +170,15 @@ class Feeder(Grid):
         return _wires(self._switched)
 
     @cached_property
+    def conductors(self) -> Integers:
+        """By node: a label that it shares with all that lines join it to."""
+        circuit = self._switched
+        lines = circuit.branches.in_service.copy()
+        lines[circuit.windings.branch] = False
+        circuit = replace(circuit, branches=replace(circuit.branches, in_service=lines))
+        return frozen(components(_wires(circuit), len(circuit.node_bus)))
+
+    @cached_property
     def supply_phases(self) -> Integers:
         """By node: its own number or, behind a centre tap, that of the phase which feeds it."""
         circuit = self.circuit

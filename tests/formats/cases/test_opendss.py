@@ -329,6 +329,7 @@ def test_a_shape_in_a_file_is_written_out(tmp_path, values):
         ("Load.b.kw=@size", "line 4: @size is not defined"),
         ("Load.b.kw=1,5", "line 4: OpenDSS reads load.b.kw=1,5 as two values"),
         ("Set AllowDuplicates=yes\nNew Load.B", "line 5: there are two of load.b"),
+        ("Set frequency=50", "write 'Set DefaultBaseFrequency=50'"),
         ("Clear", "no 'New Circuit'"),
         ("Line.ab.linecode=lost", "line 4: OpenDSS says: .*lost"),
     ],
@@ -336,6 +337,21 @@ def test_a_shape_in_a_file_is_written_out(tmp_path, values):
 def test_what_cannot_be_read_is_named(tmp_path, line, message):
     with pytest.raises(mlse.Error, match=message):
         read_circuit(written(tmp_path, SMALL + line))
+
+
+def test_patterns_queries_and_opened_loads_mean_what_they_do_to_opendss(tmp_path):
+    script = rf"""{SMALL}New Load.7 bus1=b kv=12.47 kw=500
+        New Load.off bus1=b kv=12.47 kw=400
+        Open Load.off 1
+        BatchEdit Load.\D kw=100
+        ? Load.7.kw
+        ~ kvar=300"""
+    file = read_circuit(written(tmp_path, script))
+    assert np.abs(power_flow(file.circuit) - opendss_voltages(file, script)).max() < 1e-6
+
+
+def test_growth_that_is_not_applied_is_told(tmp_path):
+    assert "year=5 is not applied" in read_script(written(tmp_path, f"{SMALL}Set year=5")).notes[0]
 
 
 def test_a_second_definition_edits_the_first(tmp_path):

@@ -13,7 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from mlse.core.arrays import Floats, Integers
 from mlse.core.quantities import DEAD_VOLTAGE
 from mlse.estimators.voltages.network_model import NetworkModel
-from mlse.estimators.voltages.scans import Scan
+from mlse.estimators.voltages.scans import Scan, is_nonzero
+from mlse.grid.feeders.feeder import Feeder
+from mlse.grid.tree import tree_of
 from mlse.numerics.jit import compiled
 
 # In σ: a reading that may be zero, and a level from which that is a fall.
@@ -61,6 +63,27 @@ def _without_idle_customers(model: NetworkModel, scan: Scan, silent: Integers) -
     is_unknown = is_customer & ~np.isin(buses, read[is_voltage])
     is_few = len(np.unique(buses[is_unknown])) < _MANY_CUSTOMERS
     return silent[~((is_customer & is_alive) | (is_unknown & is_few))]
+
+
+def lost_phases(model: NetworkModel, feeder: Feeder, scan: Scan, silent: Integers) -> Integers:
+    """The ``silent`` rows that are one phase of a branch whose others still carry something.
+
+    That is a blown fuse or a broken wire, unless a voltmeter beyond it reads on that phase. No
+    state has it, and a prior takes it for light load. ``feeder`` is the grid in its present state.
+    """
+    assert model.multiphase is not None
+    meters, tree, conductors = model.multiphase.meters, tree_of(feeder), feeder.conductors
+    owners, is_neutral = meters.whole.owners, meters.unknowns.is_neutral
+    is_alive = is_nonzero(scan.values, scan.std) & ~model.is_angle(scan.rows)
+    voltmeters = scan.rows[is_alive & (scan.rows < 2 * meters.sizes[0])]
+    read = meters.whole.nodes[np.searchsorted(owners, voltmeters // 2)]
+    carrying, lost = model.branches_of(scan.rows[is_alive]), list[int]()
+    for row, branch in zip(silent.tolist(), model.branches_of(silent).tolist(), strict=True):
+        if branch >= 0 and branch in carrying and tree.is_radial[branch]:
+            node, *others = meters.whole.nodes[owners == row // 2]
+            fed = feeder.circuit.node_bus[read[conductors[read] == conductors[node]]]
+            lost += [row] * (not (others or is_neutral[node] or tree.feeds(fed)[branch]))
+    return np.array(lost, np.int64)
 
 
 def may_be_cut_off(model: NetworkModel, silent: Integers) -> bool:
