@@ -64,9 +64,13 @@ class Means(NamedTuple):
         silent_s, interval_s = (self.silent_s or 0.0) + elapsed_s, self.interval_s
         if settings.mean_s != "auto":
             interval_s = settings.mean_s
+        elif len(ages_s := self.ages_s[np.isin(self.rows, scan.rows)]):
+            # A table may begin anywhere in an interval, and the meters need not arrive together.
+            age_s = float(np.median(ages_s))
+            interval_s = (age_s + elapsed_s) * (age_s > 0)
         elif is_smart.any():
             # Customers are slower than the scans once others have been read without them.
-            is_slower = self.silent_s is not None
+            is_slower = self.silent_s is not None or len(self.rows) > 0
             interval_s = (interval_s or silent_s) * is_slower
         is_silent = len(scan.rows) > 0 and not is_smart.any()
         own = self._replace(interval_s=interval_s, silent_s=silent_s if is_silent else None)

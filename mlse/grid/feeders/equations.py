@@ -16,6 +16,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import helmert
 from scipy.sparse.csgraph import connected_components
 
 from mlse.core.arrays import Booleans, Complexes, Floats, Integers
@@ -195,7 +196,11 @@ def _sources(
     for at, actuator in enumerate(feeder.actuators):
         if (phase := actuator.conductor) >= 0:
             linear = 1 + len(_EXPONENTS) * at + _EXPONENTS.index(1.0)
-            parts[phase, [0, linear]] = volts[phase] * np.array([1.0 - SOURCE_GAIN, SOURCE_GAIN])
+            # Helmert's contrasts treat the phases alike, and leave the source's slot their mean.
+            first = sources.start[sources.element[phase]]
+            contrast, moved = helmert(phase - first + 1)[-1], slice(first, phase + 1)
+            parts[moved, linear] = -SOURCE_GAIN * contrast * volts[moved]
+            parts[:, 0] -= parts[:, linear]
     currents = -(sources.conductor_admittance() @ parts) * base_v[:, None] / own.base_va
     rows, (driven, variants) = conductors - len(volts) + np.arange(len(volts)), currents.nonzero()
     places = rows[driven], variants * own.count + own.sources.start + sources.element[driven]

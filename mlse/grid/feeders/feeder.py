@@ -19,13 +19,13 @@ NEUTRAL = len(PHASES)
 """The number of a neutral's node."""
 BANK_SPAN = 0.1
 """A capacitor bank's slot is 1 with no step in service, and this much more with them all."""
-SOURCE_GAIN = 0.5
-"""A source's phase is this much above its first, for each unit that its slot is above 1."""
+SOURCE_GAIN = 0.4
+"""How far a source's phases move apart, about their mean, for each unit that a slot is above 1."""
 _MAIN_TRANSFORMERS, _MAIN_SHARE = 4, 0.05
 
 
 class Actuator(NamedTuple):
-    """A regulator's tap, a capacitor bank, or the size of a source's second or third phase.
+    """A regulator's tap, a capacitor bank, or how far a source's phase is above those before it.
 
     Its slot's magnitude is ``offset + gain × value``.
     """

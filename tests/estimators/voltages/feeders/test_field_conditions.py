@@ -143,7 +143,8 @@ def test_late_means_show_an_outage_and_its_end(grid):
 def test_late_means_rule_out_an_outage_once_they_are_newer_than_the_doubt(grid):
     estimator, rows = mlse.estimator("completion", grid=grid), []
     state, outage = estimator.initial_state(), (("branch.line-spur.closed", 0.0),)
-    table = with_late_means(solved(40)).filter(regex=r"^(?!bus\.k\.[pq])")
+    table = with_late_means(solved(40))
+    table[["bus.k.p_b_mw.std", "bus.k.q_b_mvar.std"]] = 1.0
     for scan, frame in enumerate(table.to_dict("records")):
         if scan == 15:
             doubt = Watch((Hypothesis((), ()), Hypothesis(outage, ())), settled=outage)
@@ -151,3 +152,14 @@ def test_late_means_rule_out_an_outage_once_they_are_newer_than_the_doubt(grid):
         state, row = estimator.step(state, frame)
         rows += [scan] * ("switched" in "".join(row.reason))
     assert rows == list(range(15, 24))
+
+
+@pytest.mark.parametrize("start", [0, 8])
+def test_the_interval_of_the_means_is_found_wherever_a_table_starts(grid, start):
+    estimator = mlse.estimator("completion", grid=grid)
+    state, table = estimator.initial_state(), with_late_means(truth := solved(17))
+    # Another customer's arrive a row later.
+    table["bus.b.p_a_mw"] = truth["bus.b.p_a_mw"].where(table["bus.k.p_b_mw"].shift().notna())
+    for frame in table.iloc[start:].to_dict("records"):
+        state, _ = estimator.step(state, frame)
+    assert state.means.interval_s == 900.0
