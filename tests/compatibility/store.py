@@ -91,6 +91,7 @@ def store(folder, scratch):
         "inertia-net", machines, settings=example.SETTINGS | {"members": 2, "width": 8}
     )
     _keep(model, example.recording(2000, 1.5 * example.WINDOW_S), folder)
+    _keep_units_that_stop(folder, scratch)
 
     (folder / "map.toml").write_text(_MAP)
     (folder / "export.csv").write_text(_EXPORT)
@@ -102,6 +103,14 @@ def _keep_a_feeder(folder, scratch):
     village = mlse.simulate("village-feeder", scratch / "village", jobs=1)
     model = mlse.train("learned-prior", village, settings={"factors": 2})
     _keep(model, village.scenarios("test")[0].read()[70:73], folder, "-feeder")
+
+
+def _keep_units_that_stop(folder, scratch):
+    machines = example.write_dataset(scratch / "committed", (200, 50), make=example.committed)
+    model = mlse.train(
+        "inertia-net", machines, settings=example.SETTINGS | {"members": 2, "width": 8}
+    )
+    _keep(model, example.committed(2000, 1, 1.5 * example.WINDOW_S), folder, "-2")
 
 
 def _keep(model, table, folder, suffix=""):
