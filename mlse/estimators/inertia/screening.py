@@ -19,6 +19,10 @@ _MOST_BRIDGED = 0.1
 # though, and a PMU that rounds to 1 mHz repeats itself for longer only if the whole grid rests.
 _STILL_S, _FEWEST_REPEATS = 2.0, 8
 _ROUNDED_HZ, _LONGEST_REST_S, _REST_STEPS = 5e-4, 8.0, 2.5
+_COARSEST_HZ = 0.011
+# A frequency that repeats in this share of its other frames may rest three times as long, and
+# needs no other frequency to vouch for it.
+_CALM = 0.7
 # In mean absolute steps, which are 0.8 standard deviations of a Gaussian step.
 _SPIKE_LIMIT = 9.0
 # A channel whose mean is this many standard deviations from 0 never truly reads 0.
@@ -92,7 +96,11 @@ def _with_still(signals: Floats, frame_rate: float, stale: Booleans | None) -> B
     """The stale cells, and those of a channel that stands still for too long to be of use."""
     still = np.zeros_like(signals, np.bool_) if stale is None else stale.copy()
     repeats = min(max(round(_STILL_S * frame_rate), _FEWEST_REPEATS), len(signals) - 1)
-    for channel in np.flatnonzero((signals[1:] == signals[:-1]).sum(axis=0) >= repeats):
+    # So many repeats in a row fill one of the blocks of half as many.
+    same, block = (signals[1:] == signals[:-1]).T, max(repeats // 2, 1)
+    count = same.shape[1] // block
+    blocks = same[:, : count * block].reshape(len(same), count, block)
+    for channel in np.flatnonzero(blocks.all(axis=2).any(axis=1)):
         still[:, channel] |= frozen(signals[:, channel], repeats)
     return still
 
@@ -100,28 +108,47 @@ def _with_still(signals: Floats, frame_rate: float, stale: Booleans | None) -> B
 def _clear_rests(
     stuck: Booleans, signals: Floats, frame_rate: float, is_frequency: Booleans
 ) -> None:
-    """Unmark a rounded frequency's repeats, where the others move, but too little to change it."""
+    """Unmark a rounded frequency's repeats while the grid rests.
+
+    A rest is left by one step or two, and in it the other frequencies move too little to change
+    this one. Some channel must move, or the recorder has stopped.
+    """
     for channel in np.flatnonzero(stuck.any(axis=0) & is_frequency):
         steps = np.abs(np.diff(signals[:, channel]))
         if not _ROUNDED_HZ < (least := steps[steps > 0].min(initial=np.inf)) < np.inf:
             continue
+        is_calm = (steps[~stuck[1:, channel]] == 0).sum() > _CALM * (~stuck[1:, channel]).sum()
         for start, stop in zip(*runs(stuck[:, channel]), strict=True):
-            others = signals[start:stop, is_frequency]
-            others = others[:, np.isfinite(others).all(axis=0)]
-            if others.size and stop - start < _LONGEST_REST_S * frame_rate:
-                moved = np.ptp(others.mean(axis=1))
-                stuck[start:stop, channel] = not 0 < moved < _REST_STEPS * least
+            during = signals[start:stop]
+            whole = np.isfinite(during).all(axis=0)
+            jumps = (steps[start:stop] > _REST_STEPS * least).any()
+            if jumps or not (whole & is_frequency).any():
+                continue
+            moved = np.ptp(during[:, whole & is_frequency].mean(axis=1))
+            alive = moved > 0 or (is_calm and np.ptp(during[:, whole], axis=0).any())
+            longest = _LONGEST_REST_S * frame_rate * (1 + 2 * is_calm)
+            if alive and moved < _REST_STEPS * least and stop - start < longest:
+                stuck[start:stop, channel] = False
 
 
 def _drop_spikes(signals: Floats, is_frequency: Booleans) -> None:
     """Drop lone outliers. One that most frequencies have at once is a disturbance, and stays."""
-    steps = np.abs(np.diff(signals, axis=0))
-    unknown = np.isnan(steps)
-    steps[unknown] = 0.0
-    limit = _SPIKE_LIMIT * steps.sum(axis=0) / np.maximum(len(steps) - unknown.sum(axis=0), 1)
+    steps = np.diff(signals, axis=0)
+    limit = _SPIKE_LIMIT * np.abs(steps, out=steps).sum(axis=0) / max(len(steps), 1)
+    for channel in np.flatnonzero(np.isnan(limit)):
+        known = np.isfinite(own := steps[:, channel])
+        own[~known] = 0.0
+        limit[channel] = _SPIKE_LIMIT * own.sum() / max(known.sum(), 1)
+    largest = steps.max(axis=0, initial=0.0)
+    # One step of a rounded frequency is no spike, however rare.
+    for channel in np.flatnonzero(is_frequency & (largest > limit)):
+        least = steps[:, channel][steps[:, channel] > 0].min(initial=np.inf)
+        if _ROUNDED_HZ < least < _COARSEST_HZ:
+            limit[channel] = max(limit[channel], _REST_STEPS * least)
     # A spike needs a step beyond the limit, which most windows do not have.
-    if (steps > limit).any():
-        found = spikes(signals, limit)
+    if (rough := largest > limit).any():
+        found = np.zeros_like(signals, np.bool_)
+        found[:, rough] = spikes(signals[:, rough], limit[rough])
         found[found[:, is_frequency].sum(axis=1) > max(is_frequency.sum() / 2, 1)] = False
         signals[found] = np.nan
 

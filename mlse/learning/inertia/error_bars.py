@@ -10,7 +10,7 @@ from mlse.estimators.inertia.net.features import Features
 from mlse.estimators.inertia.net.network import variances
 from mlse.estimators.inertia.net.phases import PhaseTest
 from mlse.estimators.inertia.net.spectra import LEVELS, Analyser, Spectrum
-from mlse.estimators.inertia.net.suspects import LEAST_GAIN, NOBODY, evidence_of
+from mlse.estimators.inertia.net.suspects import LEAST_GAIN, NOBODY, Test, evidence_of
 from mlse.estimators.inertia.net.swaps import SwapTest
 from mlse.metrics.intervals import Z_95
 
@@ -21,7 +21,7 @@ _MARGIN = 0.15
 # An offset of this size is another day on the same grid, whatever the simulations had.
 _HARMLESS_OFFSETS = {"f_hz": 0.15, "vm_pu": 0.01}
 _HARMLESS_SHARE = 0.02
-_HARMLESS_LOG = 0.25
+_HARMLESS_LOG, _HARMLESS_OVERALL = 0.25, 0.1
 # A suspect must gain this many times the most that a sound window did.
 _HEADROOM = 1.3
 
@@ -67,11 +67,12 @@ def conformal_factors(z: Floats) -> Floats:
 def least_gains(features: Features, sound: Sequence[Spectrum]) -> Floats:
     """``InertiaNet.least_gains``, so that none of these sound windows has a suspect."""
     root = math.sqrt(len(sound[0].coefficients))
-    swaps, phases, hinting = SwapTest(features), PhaseTest(features, False), PhaseTest(features)
+    tests: list[Test] = [SwapTest(features), PhaseTest(features, False)]
+    hinting = PhaseTest(features)
     least, hints = np.full(2, LEAST_GAIN / _HEADROOM), True
     for spectrum in sound:
         evidence = evidence_of(features, spectrum)
-        for at, test in enumerate((swaps, phases)):
+        for at, test in enumerate(tests):
             least[at] = max(
                 least[at], test.likeliest(evidence, spectrum, root * least[at]).gain / root
             )
@@ -92,6 +93,8 @@ def novelty_limits(statistics: Floats, whole: Booleans, analyser: Analyser, targ
             _HARMLESS_OFFSETS.get(name.rpartition(".")[2], _HARMLESS_SHARE * abs(level))
             for name, level in zip(analyser.channels, high[:channels], strict=True)
         ]
+        # The last but one is a mean over all inputs, and so is steadier than the others.
+        least[-2] = _HARMLESS_OVERALL
         margin = np.maximum(_MARGIN * (high - low), least)
         # A network answers an inertia beyond its range with the range's end, so no margin here.
         inertias = len(LEVELS) * channels + 1 + targets

@@ -77,15 +77,16 @@ class Sampler:
                     yield Sample(spectrum, *truths, number)
 
     def unmetered(self, whole: Spectrum, rng: np.random.Generator) -> Iterator[Spectrum]:
-        """The spectrum with a random share of the plants lost, and at times with a false zero."""
+        """The spectrum with some plants lost, with the others lost, and at times a false zero."""
         terminals = self.analyser.terminals
         assert terminals is not None
-        gone = rng.random(len(terminals.mva)) < rng.uniform(0.15, 0.85)
-        lost = terminals.channels(gone, range(BUS_F + (rng.random() < 0.8)))
-        if rng.random() < 0.15:
-            kept = terminals.channels(~gone, range(BUS_F + 1))
-            lost = np.setdiff1d(np.arange(len(whole.lost)), kept)
-        found = [self._without(whole, lost)]
+        some, found = rng.random(len(terminals.mva)) < rng.uniform(0.15, 0.85), []
+        for gone in (some, ~some):
+            lost = terminals.channels(gone, range(BUS_F + (rng.random() < 0.85)))
+            if rng.random() < 0.1:
+                kept = terminals.channels(~gone, range(BUS_F + 1))
+                lost = np.setdiff1d(np.arange(len(whole.lost)), kept)
+            found.append(self._without(whole, lost))
         running = np.flatnonzero((whole.powers == Power.GIVEN) & terminals.live(whole.lost)[:, P])
         if running.size and rng.random() < _FALSE_ZEROS:
             one = np.arange(len(gone)) == rng.choice(running)
@@ -227,10 +228,10 @@ def survey(dataset: Dataset, settings: InertiaNetSettings) -> Sampler:
     cells = [columns(table, names)[:frames] for table in tables]
     dead = [screen(each, rate, is_frequency, 2).lost for each in cells]
     # A unit that is off in these tables may run in others.
-    off = {
-        n.split(".")[1] for t in tables for n in t.filter(regex=r"^gen\..*energy") if not t[n].any()
-    }
-    live = ~np.all(dead, axis=0) | [n.startswith("gen.") and n.split(".")[1] in off for n in names]
+    energy = (t.filter(regex=r"^gen\..*energy").any() for t in tables)
+    off = {str(name).split(".")[1] for has in energy for name in has.index[~has]}
+    spared = np.array([n.startswith("gen.") and n.split(".")[1] in off for n in names], np.bool_)
+    live = ~np.all(dead, axis=0) | spared
     if not (live & is_frequency).any():
         raise DatasetError(
             f"{path}: no frequency that varies. Add bus.<id>.f_hz or gen.<id>.f_hz, in Hz."

@@ -6,6 +6,8 @@ from pydantic import Field, PositiveFloat
 
 from mlse.estimators.inertia.ratings import RatedSettings
 
+WIDTH = 48
+
 
 class InertiaNetSettings(RatedSettings):
     """The window, the features and the network. A rating in ``machines`` wins over a dataset's."""
@@ -23,5 +25,6 @@ class InertiaNetSettings(RatedSettings):
     """Whether the fit of ``inertia-swing`` is a feature and a check. It takes some milliseconds a
     machine, so by default it is only on grids of up to 20."""
     members: int = Field(default=5, ge=1, le=64)
-    width: int = Field(default=48, ge=2, le=1024)
+    width: int | None = Field(default=None, ge=2, le=1024)
+    """WIDTH, or twice that where units may stop."""
     epochs: int = Field(default=20, ge=1)

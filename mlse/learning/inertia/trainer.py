@@ -35,10 +35,10 @@ from mlse.learning.inertia.error_bars import (
     novelty_limits,
     variance_factors,
 )
-from mlse.learning.inertia.features import FEWEST_WINDOWS, fit_features
+from mlse.learning.inertia.features import FEWEST_WINDOWS, fit_features, fit_injections
 from mlse.learning.inertia.ledger import Ledger
 from mlse.learning.inertia.recordings import NoiseAugmenter, Sample, Sampler, survey
-from mlse.learning.inertia.settings import InertiaNetSettings
+from mlse.learning.inertia.settings import WIDTH, InertiaNetSettings
 from mlse.learning.threads import one_torch_thread
 from mlse.metrics.intervals import Z_95
 from mlse.parallel.jobs import Jobs
@@ -148,7 +148,7 @@ def _trained(
         training.scenarios,
         own_features=inputs.width,
         members=settings.members,
-        width=settings.width,
+        width=settings.width or WIDTH * (2 if plants else 1),
         epochs=settings.epochs,
         rng=rng,
         with_swing=True,
@@ -165,20 +165,16 @@ def _trained(
     ]
     outputs = Outputs(weights, mva, np.array(factors))
     totals = _totals(prepared, outputs, found, classes, unit) if plants else None
-    batches = np.array_split(np.arange(len(log_targets)), len(log_targets) // 1000 + 1)
-    statistics = np.concatenate(
-        [
-            novelty_statistics(training.levels[b], training.features[b], log_targets[b], network)
-            for b in batches
-        ]
-    )
+    statistics = _statistics(network, training, log_targets)
+    false_zeros = Metering(*training.metering.swapaxes(0, 1)).idle & np.isfinite(log_targets)
+    sound = training.whole & ~false_zeros.any(axis=1)
     analyser, hop_s = sampler.analyser, settings.hop_s or settings.window_s / 2
     record = to_record(
         inputs,
         network,
         outputs,
         totals,
-        limits=novelty_limits(statistics, training.whole, analyser, len(targets)),
+        limits=novelty_limits(statistics, sound, analyser, len(targets)),
         least_gains=gains,
         inertias=names,
         hop=max(round(hop_s * analyser.frame_rate), 1),
@@ -247,7 +243,7 @@ def _energies(
     damaged: bool = False,
 ) -> tuple[Floats, Floats, Floats]:
     """``Totals.energies`` of some rows of the validation split, and their truth."""
-    ledger, validation = prepared.ledger, _Rows(*(part[rows] for part in prepared.validation))
+    ledger, validation = prepared.ledger, _Rows._make(part[rows] for part in prepared.validation)
     found, metering = (
         Prediction(*(p[rows] for p in found)),
         Metering(*validation.metering.swapaxes(0, 1)),
@@ -292,7 +288,7 @@ def _ledger(
     if len(whole) < FEWEST_WINDOWS:
         raise _too_few(dataset, TRAIN, len(whole), FEWEST_WINDOWS)
     truth, energies = _truths(whole)
-    if never := list(compress(sampler.inertias, np.isnan(truth).all(axis=0))):
+    if never := list(compress(sampler.inertias, np.isnan(np.fmax.reduce(truth)))):
         raise DatasetError(
             f"{dataset.path}: {listing(name + TRUE for name in never)} is in no training scenario, "
             "since its unit is always off. Let it run in some, or leave its columns out."
@@ -322,7 +318,7 @@ def _truths(samples: Sequence[Sample]) -> tuple[Floats, Floats]:
 def _narrowed(sample: Sample, targets: list[int]) -> Sample:
     """The sample with what its terminals show of the targets alone."""
     spectrum: Spectrum = sample.spectrum
-    swings = spectrum.swings and Energies(*(part[targets] for part in spectrum.swings))
+    swings = spectrum.swings and Energies._make(part[targets] for part in spectrum.swings)
     return sample._replace(
         spectrum=spectrum._replace(powers=spectrum.powers[targets], swings=swings)
     )
@@ -341,21 +337,26 @@ def _fit_inputs(
     assert terminals is not None
     whole, hidden = list(_with_noisier(whole, augmenter, 1 - varies, rng)), None
     truth, energies = _truths(whole)
+    spectra, names = [s.spectrum for s in whole], [sampler.inertias[at] for at in targets]
+    injections = None
     if varies:
         converters, rest = ledger.hidden(truth, energies)
         hidden = np.column_stack([converters / mva[targets], rest.sum(axis=1) / mva[0]])
+        plants = np.nan_to_num(truth[:, targets]) + hidden[:, :-1]
+        injections = fit_injections(sampler.analyser, spectra, names, plants)
     features = fit_features(
         sampler.analyser,
-        [sample.spectrum for sample in whole],
+        spectra,
         truth[:, targets],
-        [sampler.inertias[index] for index in targets],
+        names,
         modes=settings.modes,
         neighbours=settings.neighbours,
         hidden=hidden,
     )
     fits = [s.spectrum.swings.energy_mws / s.inertias[targets] for s in whole if s.spectrum.swings]
-    ratios = np.ma.masked_invalid(np.reshape(fits or np.ones(len(targets)), (-1, len(targets))))
-    return Inputs(features, terminals, np.log(np.ma.median(ratios, axis=0).filled(1.0)))
+    ratios = np.reshape(fits or np.ones(len(targets)), (-1, len(targets)))
+    bias = np.nanmedian(np.where(np.isnan(ratios).all(axis=0), 1.0, ratios), axis=0)
+    return Inputs(features, terminals, np.log(bias), injections)
 
 
 def _with_unmetered(
@@ -405,6 +406,15 @@ def _rows(inputs: Inputs, samples: Iterable[Sample]) -> _Rows:
 def _predicted(network: Network, rows: _Rows) -> Prediction:
     batches = np.array_split(rows.features, len(rows.features) // 256 + 1)
     return Prediction(*np.concatenate([network.prediction(batch) for batch in batches], axis=1))
+
+
+def _statistics(network: Network, rows: _Rows, log_targets: Floats) -> Floats:
+    """The ``novelty_statistics`` of each row."""
+    parts = []
+    for at in np.array_split(np.arange(len(log_targets)), len(log_targets) // 256 + 1):
+        _, std = network.predict(features := rows.features[at])
+        parts.append(novelty_statistics(rows.levels[at], features, log_targets[at], std, network))
+    return np.concatenate(parts)
 
 
 def _scores(

@@ -207,16 +207,19 @@ class InertiaNet(ChunkedEstimator):
         found = Prediction(*(each[0] for each in self.network.prediction(features[None])))
         ratios = np.zeros(len(inputs))
         terminals = ~analyser.is_frequency
-        ratios[terminals] = steady_ratios(window.readings[:, terminals], window.steady)
+        if not np.isnan(window.steady).all():
+            ratios[terminals] = steady_ratios(window.readings[:, terminals], window.steady)
         running = self._running(spectrum, found)
         values, std = self._values(spectrum, found, running, self._steady(spectrum, found, ratios))
         if not np.isfinite([values, std]).all():
             return failed("not-finite")
-        beyond = self._novelties(spectrum, features, found, ratios)
+        doubtful = idle & (running.share > 0) if self.totals else idle
+        whole = spectrum.is_whole and not doubtful.any()
+        beyond = self._novelties(spectrum, features, found, running, ratios, whole)
         if self.totals is None:
             beyond += codes({"no-power": idle}, self._elements)
         else:
-            reasons += codes({"no-power": idle & (running.share > 0)}, self._elements)
+            reasons += codes({"no-power": doubtful}, self._elements)
         status = Status.OUT_OF_RANGE if beyond else Status.DEGRADED if reasons else Status.OK
         return Row(time, values, std, status, rejected, " ".join(reasons + beyond))
 
@@ -229,7 +232,8 @@ class InertiaNet(ChunkedEstimator):
         metering = self.inputs.metering(spectrum)
         if self.totals is None:
             # This model has seen no unit off, so it cannot tell one from a meter that reads zero.
-            return Running(1.0 - metering.idle, 0.25 * metering.idle)
+            idle = metering.idle.astype(np.float64)
+            return Running(1.0 - idle, 0.25 * idle)
         return Running.of(found.log_odds, metering)
 
     def _values(
@@ -249,11 +253,18 @@ class InertiaNet(ChunkedEstimator):
         return cells[0], np.maximum(cells[1], LEAST_STD)
 
     def _novelties(
-        self, spectrum: Spectrum, features: Floats, found: Prediction, ratios: Floats
+        self,
+        spectrum: Spectrum,
+        features: Floats,
+        found: Prediction,
+        running: Running,
+        ratios: Floats,
+        whole: bool,
     ) -> list[str]:
         """Why the window is out of range."""
-        statistics = novelty_statistics(spectrum.levels, features, found.mean, self.network)
-        low, high = self.limits[int(not spectrum.is_whole)]
+        log_h = np.where(running.share > 0.5, found.mean, np.nan)
+        statistics = novelty_statistics(spectrum.levels, features, log_h, found.std, self.network)
+        low, high = self.limits[int(not whole)]
         # The first statistics are the channels' means.
         slack = np.zeros(len(statistics))
         slack[: len(ratios)] = _STEADY_SIGMAS * ratios * np.abs(spectrum.levels[0])

@@ -16,6 +16,7 @@ from mlse.estimators.inertia.net.features import (
     OWN_FEATURES,
     Features,
 )
+from mlse.estimators.inertia.net.injections import LINES, Injections
 from mlse.estimators.inertia.net.inputs import VIEWS, Inputs
 from mlse.estimators.inertia.net.network import (
     HEADS,
@@ -35,7 +36,12 @@ METHOD_VERSION = 2
 """Version 1 has no ``Inputs``, no ``Totals``, and the default least gains."""
 
 _MOST_FRAMES = 10**7
-_COMPLEX = ("features.precision", "features.filters", "features.whiteners")
+# The large ones stay in the single precision of training, in which products are twice as fast.
+_COMPLEX = {
+    "features.precision": np.complex64,
+    "features.filters": np.complex64,
+    "features.whiteners": np.complex128,
+}
 
 
 def to_record(
@@ -56,6 +62,8 @@ def to_record(
     arrays = {f"{part}.{name}": array for part in parts for name, array in parts[part].items()}
     del arrays["features.analyser"]
     arrays |= {"limits": limits, "least_gains": least_gains, "inputs.swing_bias": inputs.swing_bias}
+    if inputs.injections:
+        arrays["inputs.injections"] = inputs.injections.places.astype(np.float64)
     return ModelRecord(
         method=METHOD,
         method_version=METHOD_VERSION,
@@ -79,7 +87,7 @@ def from_record(record: ModelRecord) -> InertiaNet:
     """The estimator, once each array's shape is checked. A damaged record raises an error."""
 
     def array(name: str, *shape: int, finite: bool = True) -> NDArray[Any]:
-        dtype = np.complex128 if name in _COMPLEX else None
+        dtype = _COMPLEX.get(name)
         return stored_array(record.arrays, name, *shape, dtype=dtype, finite=finite)
 
     def number(name: str, most: float = 1e12) -> float:
@@ -130,7 +138,14 @@ def from_record(record: ModelRecord) -> InertiaNet:
     )
     if not (features.scale > 0).all():
         raise ValueError("features.scale is not above zero")
-    inputs = terminals and Inputs(features, terminals, array("inputs.swing_bias", targets))
+    inputs = injections = None
+    if totals:
+        buses = array("inputs.injections", targets, 1 + LINES).astype(np.int64)
+        if not np.isin(buses, np.flatnonzero(analyser.is_frequency)).all():
+            raise ValueError("inputs.injections are not frequencies")
+        injections = Injections(analyser, buses)
+    if terminals:
+        inputs = Inputs(features, terminals, array("inputs.swing_bias", targets), injections)
 
     members, _, width = record.arrays["network.hidden"].shape
     own = inputs.width if inputs else OWN_FEATURES
