@@ -224,8 +224,11 @@ def test_no_program_runs_and_nothing_is_written(tmp_path, monkeypatch):
         fileedit {program}
         alignfile {program}
     """
-    file = read_circuit(written(tmp_path, script))
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["master.dss", "program.sh"]
+    written(tmp_path, script, "inner.dss")
+    written(tmp_path, "comp INNER", "outer.dss")
+    file = read_circuit(written(tmp_path, "redir .\\Outer.dss"))
+    left = sorted(path.name for path in tmp_path.iterdir())
+    assert left == ["inner.dss", "master.dss", "outer.dss", "program.sh"]
     told = " ".join(command.text for command in file.script.commands)
     assert not any(word in told for word in (str(tmp_path), "trace", "action", "demand", "log"))
     for word in ("show (2 times)", "plot", "export (2 times)", "doscmd (2 times)", "set editor"):

@@ -14,7 +14,7 @@ import numpy as np
 
 from mlse.core.results import Status
 from mlse.estimators.voltages import reasons
-from mlse.estimators.voltages.estimator import Row
+from mlse.estimators.voltages.estimator import Network, Row
 from mlse.estimators.voltages.few_meters.estimator import PriorEstimator
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.posterior import build_problem, map_estimate
@@ -34,6 +34,10 @@ _TOTALS = ("_from_mw", "_from_mvar", "_to_mw", "_to_mvar")
 class LoadAllocation(PriorEstimator):
     def _is_noisy(self, scan: Scan) -> bool:
         return False
+
+    def _with_source_tested(self, row: Row, scan: Scan, network: Network) -> tuple[Row, Network]:
+        """It tests nothing, and would lay the taps that it holds on the source."""
+        return row, network
 
     def _estimate_scan(self, scan: Scan, elapsed_s: float, last: Any) -> tuple[Row, Any]:
         model = self.model

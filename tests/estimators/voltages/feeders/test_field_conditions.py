@@ -105,7 +105,7 @@ def test_a_prior_from_a_balanced_source_allows_for_an_unbalanced_one(grid, tmp_p
 
 
 def test_an_audit_blames_no_voltmeter_for_the_source(grid):
-    table = readings(solved(24, 0.008))
+    table = readings(solved(12, 0.008))
     assert "source_unbalance=true" in " ".join(mlse.audit(table, grid).notes)
     assert mlse.audit(table, grid, settings={"source_unbalance": True}).table.empty
 
