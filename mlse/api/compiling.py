@@ -17,6 +17,8 @@ from mlse.estimators.voltages.ammeters import stand_ins
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.formats.cases.matpower import matpower_grid
 from mlse.grid.channels import all_channels, channel_values
+from mlse.grid.feeders.terms import linearise_terms
+from mlse.grid.groups import Terms
 from mlse.grid.network import Grid
 from mlse.grid.power_flow import solve_power_flow
 from mlse.grid.substations.builders import expand
@@ -79,6 +81,15 @@ def _voltages() -> None:
     system = LeastSquares(fronts, sparse.eye_array(size, format="csr"), np.ones(size))
     nearest_factor(fronts, [system.roots], system.solve(np.ones((size, 1))))
     stand_ins(np.ones(1), np.ones(1), np.ones(2), [np.eye(2)])
+    _feeders()
+
+
+def _feeders() -> None:
+    """A multiphase grid adds one kernel, which runs here on no terms."""
+    none, pairs = np.zeros(0, np.int64), np.zeros((0, 2))
+    factors = pairs.astype(np.int64)
+    terms = Terms(none, none, none, np.zeros(0, complex), none, np.zeros(0), none, factors)
+    linearise_terms(terms, none, none, none, none, pairs, pairs)
 
 
 def _topology() -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from os import PathLike
+from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 
@@ -40,7 +41,7 @@ class ReadingKeywords(TypedDict, total=False):
 
 @checked
 def read_table(
-    path: str | Path | Mapping[str, Any],
+    path: str | Path | Any,
     channels: str | Path | None = None,
     *,
     timezone: str | None = None,
@@ -92,18 +93,21 @@ def read_table(
         "sheet": sheet,
         "encoding": encoding,
     }
-    source = _measured(path) if isinstance(path, Mapping) else Path(path)
+    source = Path(path) if isinstance(path, str | PathLike) else _measured(path)
     recording = open_table(source, path_of(channels), options)
     if recording.notes:
         recording.table.attrs["notes"] = recording.notes
     return recording.table
 
 
-def _measured(network: Mapping[str, Any]) -> pd.DataFrame:
+def _measured(network: object) -> pd.DataFrame:
     from mlse.formats.cases.pandapower.measurements import measured_scan
 
-    if "std_types" not in network:
-        raise ArgumentError("read_table: path must be a path or a pandapower network, not a dict.")
+    if not isinstance(network, Mapping) or "std_types" not in network:
+        raise ArgumentError(
+            f"read_table: path must be a path, not {type(network).__name__}. "
+            "A pandapower network will do too."
+        )
     scan = measured_scan(network, f"pandapower's '{network.get('name') or 'network'}'")
     scan.table.attrs["notes"] = scan.notes
     return scan.table

@@ -29,7 +29,8 @@ def loaded():
 
 compile_methods([], lambda *_: None)
 before = loaded()
-runs = [(mlse.load(p), mlse.read_table(p.with_suffix(".input.csv.gz"))) for p in MODELS[-6:]]
+latest = [path for path in MODELS if path.parent == MODELS[-1].parent]
+runs = [(mlse.load(p), mlse.read_table(p.with_suffix(".input.csv.gz"))) for p in latest]
 fase, table = next(run for run in runs if run[0].method == "fase")
 runs.append((replace(fase, filter=replace(fase.filter, sparse_from=0)), table))
 for name in ("wls", "tracking", "huber", "lav", "completion", "gm-pse"):
