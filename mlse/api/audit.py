@@ -29,7 +29,7 @@ from mlse.core.errors import OutputError, SettingsError, TableError, listing
 from mlse.core.estimator import Estimator
 from mlse.core.settings import merge, resolve
 from mlse.core.tables.table import as_table, times
-from mlse.estimators.voltages.audit.faults import OF_METERS
+from mlse.estimators.voltages.audit.faults import GAIN, OF_METERS
 from mlse.estimators.voltages.audit.inputs import Knowledge, history_of
 from mlse.estimators.voltages.audit.lengths import line_factor, with_lines_scaled
 from mlse.estimators.voltages.audit.phases import LEAST_SCANS, Identified, identify_phases, rephased
@@ -156,6 +156,13 @@ def audit_files(
     if phases and isinstance(grid, Feeder):
         rows = with_feeder_rows(rows, grid, phases.moves, lines, screen.actuators)
         notes += _feeder_notes(phases)
+        if not known.settings.source_unbalance and any(
+            ".vm_" in row.element for row in rows if row.kind == GAIN
+        ):
+            notes.append(
+                "The source is taken as balanced. If it is not, sound voltmeters seem to have "
+                "wrong gains: audit again with source_unbalance=true."
+            )
     findings = as_frame(rows, times(table))
     # A failure leaves none of the files.
     with ExitStack() as pending:
@@ -210,7 +217,7 @@ def _knowledge(
         )
     is_alike = found.grid.bus_ids == grid.bus_ids and np.array_equal(found.grid.kind, grid.kind)
     if is_alike and (isinstance(grid, Feeder) or found.model.feeder):
-        own_model = NetworkModel.of(grid, found.settings.zero_injections)
+        own_model = NetworkModel.of(found.settings.case(grid), found.settings.zero_injections)
         is_alike = np.array_equal(own_model.zero_injections, found.model.zero_injections)
     if not is_alike:
         raise SettingsError(

@@ -23,7 +23,12 @@ from mlse.estimators.voltages.line_lengths import Lengths
 from mlse.estimators.voltages.meter_history import MeterHistory
 from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.hypotheses import NO_FIT, Fit, Search, Watch
-from mlse.estimators.voltages.network_state.silence import Levels, may_be_cut_off, silenced
+from mlse.estimators.voltages.network_state.silence import (
+    Levels,
+    lost_phases,
+    may_be_cut_off,
+    silenced,
+)
 from mlse.estimators.voltages.network_state.stated import Stated
 from mlse.estimators.voltages.network_state.steps import Recent
 from mlse.estimators.voltages.network_state.verdict import moved_codes, network_codes, spanning
@@ -37,6 +42,7 @@ from mlse.estimators.voltages.scans import (
     meters_in,
 )
 from mlse.estimators.voltages.settings import GridSettings
+from mlse.estimators.voltages.source_unbalance import Unbalance
 from mlse.estimators.voltages.unit_checks import check_units, count_measured
 from mlse.grid.channels import all_channels
 from mlse.grid.network import BusKind, Grid
@@ -66,6 +72,9 @@ class Network(NamedTuple):
     recent: Recent = Recent()
     """The last scans in that state."""
     lengths: Lengths = Lengths()
+    unbalance: Unbalance = Unbalance()
+    doubted_s: float = 0.0
+    """For how long there have been hypotheses that no interval mean has tested."""
 
 
 class ScanState(NamedTuple):
@@ -105,6 +114,11 @@ class VoltageEstimator(ChunkedEstimator):
             raise SettingsError(
                 f"power_quality is for multiphase grids, and {self.grid.name} is balanced. Its "
                 "report has each bus's chance of being outside its limits."
+            )
+        if self.settings.source_unbalance and not self.model.feeder:
+            raise SettingsError(
+                f"source_unbalance is for multiphase grids, and {self.grid.name} is balanced. "
+                "Leave the setting out."
             )
 
     @cached_property
@@ -236,8 +250,8 @@ class VoltageEstimator(ChunkedEstimator):
     def initial_state(self) -> ScanState:
         if self.settings.follow_switching or not (feeder := self.model.feeder):
             return ScanState()
-        usual = changes_of(feeder, {own.channel: own.usual for own in feeder.actuators})
-        return ScanState(network=Network(Stated(usual)))
+        usual = {own.channel: own.usual for own in feeder.actuators if own.channel}
+        return ScanState(network=Network(Stated(changes_of(feeder, usual))))
 
     def step(self, state: ScanState, frame: Mapping[str, Any]) -> tuple[ScanState, Estimate]:
         """Estimate one scan. Each frame may have its own channels."""
@@ -285,6 +299,8 @@ class VoltageEstimator(ChunkedEstimator):
                 scan = scan if index < still_rows else scan.without(frozen)
                 codes += reasons.about("frozen", names, frozen)
             means, scan = means.after(self.model, smart, scan, float(elapsed_s))
+            if means.interval_s and self.model.feeder:
+                network = self._after_means(network, means, float(elapsed_s))
             if meters.states:
                 given = (meters.states, cells[index, -len(meters.states) :], state.rows + index + 1)
                 network = self._as_stated(network, network.stated.after(self.grid, *given))
@@ -306,6 +322,25 @@ class VoltageEstimator(ChunkedEstimator):
         )
         rows = state.rows + len(time)
         return ScanState(rows, time[-1], memory, state.checked, history, network, means), estimate
+
+    def _after_means(self, network: Network, means: Means, elapsed_s: float) -> Network:
+        """Without the outages of customers who have had supply since those were first suspected.
+
+        The σ of a mean that is held is too wide to tell it from zero, but its meter's is not.
+        """
+        watch, stated = network.watch, network.stated.changes
+        doubted_s = (network.doubted_s + elapsed_s) * bool(watch.hypotheses)
+        lag_s = means.interval_s + self.settings.smart_meters.delay_s
+        if doubted_s < lag_s or not len(means.supplied):
+            return network._replace(doubted_s=doubted_s)
+        buses = self.model.buses_of(means.supplied)
+        buses = buses[in_state(self.grid, stated).energised[buses]]
+        kept = tuple(
+            own for own in watch.hypotheses if in_state(self.grid, own.state).energised[buses].all()
+        )
+        if len(kept) < len(watch.hypotheses):
+            watch = watch.with_hypotheses(kept if any(h.state != stated for h in kept) else ())
+        return network._replace(watch=watch, doubted_s=0.0)
 
     def _as_stated(self, network: Network, stated: Stated) -> Network:
         """A change in what is stated keeps only what was found of the other elements."""
@@ -338,7 +373,9 @@ class VoltageEstimator(ChunkedEstimator):
                 changes, doubts = watch.state(stated), {}
                 row, after, _ = self._attempt(changes, scan, elapsed_s, memory, network.used)
                 history.forget_biases()
-                network = network._replace(lengths=Lengths())
+                network = network._replace(lengths=Lengths(), unbalance=Unbalance())
+            if len(silent) and (feeder := self._in_state(changes).model.feeder):
+                doubts[reasons.PHASE_LOST] = lost_phases(self.model, feeder, scan, silent)
         codes = reasons.about("rejected", names, row.rejected) if len(row.rejected) else ()
         for code, rows in doubts.items():
             codes += reasons.about(code, names, rows)
@@ -347,6 +384,7 @@ class VoltageEstimator(ChunkedEstimator):
             codes += network_codes(self.grid, stated, watch)
         if self.model.feeder:
             row, network = self._in_state(changes)._with_lengths_tested(row, network)
+            row, network = self._with_source_tested(row, scan, network)
         if row.actuators is not None and self.model.feeder:
             codes += moved_codes(self.model.feeder, changes, row.actuators)
         codes += row.codes if len(live.rows) else (reasons.NO_MEASUREMENTS,)
@@ -375,6 +413,15 @@ class VoltageEstimator(ChunkedEstimator):
         return row._replace(
             values=outputs.with_chances(row.values, std), std=std, codes=codes
         ), network
+
+    def _with_source_tested(self, row: Row, scan: Scan, network: Network) -> tuple[Row, Network]:
+        """A multiphase grid's row, with its code if a source that is taken as balanced is not."""
+        equations = self.model.multiphase
+        if equations is None or row.values is None or self.settings.source_unbalance:
+            return row, network
+        found = network.unbalance.after(equations.meters, scan, row.values)
+        codes = row.codes + reasons.that_hold({reasons.SOURCE_UNBALANCE: found.is_clear})
+        return row._replace(codes=codes), network._replace(unbalance=found)
 
     def _after_steps(
         self, network: Network, changes: Changes, row: Row

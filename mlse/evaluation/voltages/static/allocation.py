@@ -14,7 +14,7 @@ import numpy as np
 
 from mlse.core.results import Status
 from mlse.estimators.voltages import reasons
-from mlse.estimators.voltages.estimator import Row
+from mlse.estimators.voltages.estimator import Network, Row
 from mlse.estimators.voltages.few_meters.estimator import PriorEstimator
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.posterior import build_problem, map_estimate
@@ -35,6 +35,10 @@ class LoadAllocation(PriorEstimator):
     def _is_noisy(self, scan: Scan) -> bool:
         return False
 
+    def _with_source_tested(self, row: Row, scan: Scan, network: Network) -> tuple[Row, Network]:
+        """It tests nothing, and would lay the taps that it holds on the source."""
+        return row, network
+
     def _estimate_scan(self, scan: Scan, elapsed_s: float, last: Any) -> tuple[Row, Any]:
         model = self.model
         is_flow, buses = model.branches_of(scan.rows) >= 0, model.buses_of(scan.rows)
@@ -52,7 +56,8 @@ class LoadAllocation(PriorEstimator):
 
 
 def load_allocation(feeder: Feeder) -> LoadAllocation:
-    specified = SpecifiedInjections.of(feeder)
+    settings = GridSettings(check_units=False, follow_switching=False)
+    specified = SpecifiedInjections.of(settings.case(feeder))
     equations = specified.model.multiphase
     assert equations is not None
     own, prior = equations.unknowns, nominal_prior(specified, own=0.0)
@@ -66,5 +71,4 @@ def load_allocation(feeder: Feeder) -> LoadAllocation:
         loads.real[:, None] * shares,
         loads.imag[:, None] * shares,
     )
-    settings = GridSettings(check_units=False, follow_switching=False)
     return LoadAllocation(ALLOCATION, specified.model, settings, replace(prior, factors=factors))
