@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from os import PathLike
-from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 
