@@ -9,6 +9,7 @@ import numpy as np
 from mlse.core.arrays import Integers
 from mlse.core.channels import PHASES
 from mlse.core.errors import GridError, SettingsError, located, suggestion
+from mlse.formats.builtin import shelf_folder
 from mlse.formats.cases.opendss.reading import CircuitFile, script_circuit
 from mlse.formats.cases.opendss.script import Command, Script, read_script
 from mlse.grid.circuit import GROUND, Circuit, Injector
@@ -17,7 +18,10 @@ from mlse.simulation.sampling import draw, stream
 
 
 def read_case(name: str, folder: Path, source: str) -> Script:
-    file = folder / Path(name).expanduser()
+    """The script that a recipe names: a file, counted from ``folder``, or else a built-in one."""
+    file, builtin = folder / Path(name).expanduser(), shelf_folder("datasets") / f"{name}.dss"
+    if not file.is_file() and name.isidentifier() and builtin.is_file():
+        file = builtin
     if not file.is_file():
         raise GridError(
             f"{source}: case: there is no file {file}. Name an OpenDSS script. A path in a recipe "
