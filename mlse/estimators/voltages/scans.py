@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +31,7 @@ class Conditions(NamedTuple):
 
     time: Any = None
     """Seconds, or a ``datetime64`` in UTC."""
-    covariates: Mapping[str, float] = MappingProxyType({})
+    covariates: Mapping[str, float] = {}
     """By ``covariate`` channel. An empty cell is NaN."""
 
 

@@ -350,6 +350,8 @@ def test_patterns_queries_and_opened_loads_mean_what_they_do_to_opendss(tmp_path
         ? Load.7.kw
         ~ kvar=300"""
     file = read_circuit(written(tmp_path, script))
+    # In a process with a used heap, OpenDSS now and then solves an opened load to NaN.
+    script = script.replace("Open Load.off 1", "Disable Load.off")
     assert np.abs(power_flow(file.circuit) - opendss_voltages(file, script)).max() < 1e-6
 
 

@@ -74,7 +74,7 @@ def test_the_baselines_read_the_meters(evaluation):
 
 
 def test_without_a_recipe_the_splits_are_pooled(feeder, tmp_path, monkeypatch):
-    def refuse(grid):
+    def refuse(grid, **settings):
         raise GridError("It has no power flow.")
 
     def scored(split):
