@@ -38,7 +38,6 @@ from mlse.estimators.voltages.audit.search import MOST_FINDINGS, search
 from mlse.estimators.voltages.audit.table import Row, as_frame, rows_of, with_feeder_rows
 from mlse.estimators.voltages.fase.estimator import Fase
 from mlse.estimators.voltages.few_meters.learned_prior import LearnedPrior
-from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.scans import meters_in
 from mlse.estimators.voltages.settings import GridSettings
 from mlse.evaluation.report.render import render
@@ -217,7 +216,7 @@ def _knowledge(
         )
     is_alike = found.grid.bus_ids == grid.bus_ids and np.array_equal(found.grid.kind, grid.kind)
     if is_alike and (isinstance(grid, Feeder) or found.model.feeder):
-        own_model = NetworkModel.of(found.settings.case(grid), found.settings.zero_injections)
+        own_model = found.settings.network_model(grid)
         is_alike = np.array_equal(own_model.zero_injections, found.model.zero_injections)
     if not is_alike:
         raise SettingsError(

@@ -15,7 +15,6 @@ from mlse.core.errors import SettingsError
 from mlse.core.settings import merge, resolve
 from mlse.core.tables.table import as_table, columns, times
 from mlse.estimators.voltages.interval_means import with_means
-from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.stated import Stated
 from mlse.estimators.voltages.scans import is_nonzero, meters_in, stated_std
 from mlse.estimators.voltages.static.wls import WlsSettings
@@ -115,7 +114,7 @@ def survey(table: pd.DataFrame, grid: Grid, settings: SettingsSource, scan: int 
 def _of_feeder(
     table: pd.DataFrame, grid: Feeder, settings: WlsSettings, scan: int | None
 ) -> Survey:
-    case = NetworkModel.of(settings.case(grid), settings.zero_injections)
+    case = settings.network_model(grid)
     meters = meters_in(case.network, tuple(table.columns.tolist()), settings.std)
     meters.check_any(grid)
     cells, stated = columns(table, meters.names), Stated()

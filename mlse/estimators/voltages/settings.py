@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from mlse.core.settings import Settings
+from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.grid.feeders.feeder import Feeder
 from mlse.grid.network import Grid
 
@@ -50,6 +51,10 @@ class GridSettings(Settings):
         if isinstance(grid, Feeder) and grid.unbalanced_source != self.source_unbalance:
             return replace(grid, unbalanced_source=self.source_unbalance)
         return grid
+
+    def network_model(self, grid: Grid) -> NetworkModel:
+        """The model of that case, with these settings' zero injections."""
+        return NetworkModel.of(self.case(grid), self.zero_injections)
 
 
 class StaticSettings(GridSettings):

@@ -17,7 +17,6 @@ from mlse.estimators.voltages.few_meters.conditions import Regression
 from mlse.estimators.voltages.few_meters.injections import SpecifiedInjections
 from mlse.estimators.voltages.few_meters.prior import Prior, broad_prior
 from mlse.estimators.voltages.interval_means import with_means
-from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.network_state.stated import Stated
 from mlse.estimators.voltages.observability import observable_buses
 from mlse.estimators.voltages.scans import meters_in
@@ -44,8 +43,7 @@ class Knowledge(NamedTuple):
 
     def rephased(self, feeder: Feeder, swapped: Integers) -> "Knowledge":
         """For a grid in which the loads of these pairs of nodes have changed places."""
-        case = self.settings.case(feeder)
-        equations = NetworkModel.of(case, self.settings.zero_injections).multiphase
+        equations = self.settings.network_model(feeder).multiphase
         if self.prior is None or equations is None:
             return self
         order, pairs = np.arange(equations.slots), equations.unknowns.slot_of[swapped]

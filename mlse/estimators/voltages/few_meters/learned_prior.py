@@ -10,7 +10,6 @@ from mlse.estimators.voltages.few_meters.conditions import Regression
 from mlse.estimators.voltages.few_meters.drift import Pace
 from mlse.estimators.voltages.few_meters.estimator import PriorEstimator
 from mlse.estimators.voltages.few_meters.prior import Prior
-from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.scans import Conditions
 from mlse.estimators.voltages.settings import GridSettings
 from mlse.formats.stored_grid import grid_in, grid_record
@@ -60,7 +59,7 @@ def to_record(
 def from_record(record: ModelRecord) -> LearnedPrior:
     grid, parameters = grid_in(record), record.parameters
     settings = GridSettings.model_validate(parameters["settings"])
-    model = NetworkModel.of(settings.case(grid), settings.zero_injections)
+    model = settings.network_model(grid)
     prior = Prior.from_arrays(record.arrays, buses := len(model.grid.bus_ids))
     impedance_std = stored_number(parameters["impedance_std"], "impedance_std", zero=True)
     # A model that was stored with no delay keeps the estimates that it gave.

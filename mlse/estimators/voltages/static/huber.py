@@ -13,7 +13,6 @@ import numpy as np
 from pydantic import Field
 
 from mlse.core.arrays import Floats
-from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.settings import StaticSettings
 from mlse.estimators.voltages.static import robust
 from mlse.estimators.voltages.static.problem import Point, Problem, Solution
@@ -26,7 +25,7 @@ class HuberSettings(StaticSettings):
 
 
 def build(settings: HuberSettings, grid: Grid) -> robust.RobustEstimator:
-    model, corner = NetworkModel.of(settings.case(grid), settings.zero_injections), settings.corner
+    model, corner = settings.network_model(grid), settings.corner
     minimiser = partial(minimise_huber, corner=corner)
     return robust.RobustEstimator("huber", model, settings, minimiser, huber_variance(corner))
 

@@ -13,7 +13,6 @@ That needs only the sparse factor that WLS uses, and so reaches any size of grid
 import numpy as np
 
 from mlse.core.arrays import Floats
-from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.settings import StaticSettings
 from mlse.estimators.voltages.static import robust
 from mlse.estimators.voltages.static.problem import Point, Problem, Solution
@@ -33,7 +32,7 @@ class LavSettings(StaticSettings):
 
 
 def build(settings: LavSettings, grid: Grid) -> robust.RobustEstimator:
-    model = NetworkModel.of(settings.case(grid), settings.zero_injections)
+    model = settings.network_model(grid)
     return robust.RobustEstimator("lav", model, settings, minimise_lav, _RELATIVE_VARIANCE)
 
 

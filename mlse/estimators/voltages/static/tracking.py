@@ -13,7 +13,6 @@ from pydantic import Field
 from mlse.core.arrays import Floats
 from mlse.estimators.voltages.bad_data import residual_threshold
 from mlse.estimators.voltages.bias import Residuals
-from mlse.estimators.voltages.network_model import NetworkModel
 from mlse.estimators.voltages.observability import Plan
 from mlse.estimators.voltages.scans import NO_ROWS, Scan
 from mlse.estimators.voltages.settings import ScreenedSettings
@@ -81,9 +80,7 @@ class Tracking(Wls):
 
 
 def build(settings: TrackingSettings, grid: Grid) -> Tracking:
-    return Tracking(
-        "tracking", NetworkModel.of(settings.case(grid), settings.zero_injections), settings
-    )
+    return Tracking("tracking", settings.network_model(grid), settings)
 
 
 def _same_meters(plan: Plan, last: Plan) -> bool:

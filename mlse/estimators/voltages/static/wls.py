@@ -69,7 +69,7 @@ class Wls(StaticEstimator):
 
 
 def build(settings: WlsSettings, grid: Grid) -> VoltageEstimator:
-    model = NetworkModel.of(settings.case(grid), settings.zero_injections)
+    model = settings.network_model(grid)
     if not settings.pseudo_measurements:
         return Wls("wls", model, settings)
     # Plain WLS need not load the few-meter methods.
