@@ -21,6 +21,8 @@ GEN_INPUTS = ("pm_mw", "vf_pu")
 GEN_STATES = ("delta_deg", "omega_pu", "e1q_pu", "e1d_pu", "e2d_pu", "e2q_pu")
 GEN_DERIVED = ("load_angle_deg", "ifd_pu")
 """The load angle δ − θ, and the field current on the air-gap base, which may be measured too."""
+SWING_TERMINAL = ("f_hz", "p_mw", "q_mvar", "vm_pu")
+"""What the inertia methods read at a machine, in their order."""
 BUS_FORECAST = ("vm_next_pu", "va_next_deg")
 EVENT_FIGURES = ("rocof_hz_per_s", "nadir_hz", "response_mw_per_100mhz")
 """What the frequency did after a disturbance."""

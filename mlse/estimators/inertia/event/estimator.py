@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Floats
-from mlse.core.channels import EVENT_FIGURES, STEADY, gen_channels, parse_column
+from mlse.core.channels import EVENT_FIGURES, STEADY, SWING_TERMINAL, gen_channels, parse_column
 from mlse.core.chunks import ChunkedEstimator, blocks, peek_seconds
 from mlse.core.clock import check_frame_rate, frame_rate_of
 from mlse.core.errors import SettingsError, TableError, listing
@@ -27,7 +27,6 @@ from mlse.estimators.inertia.event.settings import (
 from mlse.estimators.inertia.event.system import (
     FIT_S,
     LEAST_MEASURED,
-    TERMINAL,
     Disturbance,
     Inertia,
     system_inertia,
@@ -144,7 +143,7 @@ class InertiaEvent(ChunkedEstimator):
         slot = slice(before, before + window.hop)
         for end, (raw, stale, steady) in zip(ends, windows, strict=True):
             raw, stale = self._on_one_clock(state, rate, raw, stale)
-            is_own = np.arange(len(quantities)) < len(state.machines) * len(TERMINAL)
+            is_own = np.arange(len(quantities)) < len(state.machines) * len(SWING_TERMINAL)
             unread = is_own & ~is_frequency & (settings.inputs == "frequency")
             if not state.on_nominal:
                 f, v = raw[:, is_frequency], raw[:, (quantities == "vm_pu") & ~unread]
@@ -167,7 +166,9 @@ class InertiaEvent(ChunkedEstimator):
             dropped = {"frozen": frozen[span], "off-nominal": off_nominal[span]}
             ratios = steady_ratios(raw[:, quantities == "p_mw"], steady)
             powers = np.where(unread, np.nan, raw)[span]
-            powers = np.stack([powers[:, quantities == name] for name in TERMINAL[1:3]], axis=2)
+            powers = np.stack(
+                [powers[:, quantities == name] for name in SWING_TERMINAL[1:3]], axis=2
+            )
             event = Disturbance(
                 state.machines,
                 state.channels,
@@ -189,7 +190,7 @@ class InertiaEvent(ChunkedEstimator):
         """Each array (frames, channels), with every channel as late as the latest terminal."""
         stated = [round(machine.delay_s * rate) for machine in self.settings.machines.values()]
         late = np.zeros(len(state.channels), np.int64)
-        late[: len(stated) * len(TERMINAL)] = np.repeat(stated, len(TERMINAL))
+        late[: len(stated) * len(SWING_TERMINAL)] = np.repeat(stated, len(SWING_TERMINAL))
         rows = np.maximum(np.arange(len(windows[0]))[:, None] - (late.max() - late), 0)
         return tuple(np.take_along_axis(cells, rows, axis=0) for cells in windows)
 
@@ -212,7 +213,9 @@ class InertiaEvent(ChunkedEstimator):
                 f"machines.{unrated[0]}.mva to the settings, or drop the machine's columns."
             )
         ratings = {name: m.mva for name, m in settings.machines.items() if name != settings.tripped}
-        read = sum(mva for m, mva in ratings.items() if names >= {*gen_channels(m, TERMINAL[:2])})
+        read = sum(
+            mva for m, mva in ratings.items() if names >= {*gen_channels(m, SWING_TERMINAL[:2])}
+        )
         enough = settings.inputs == "auto" and read >= LEAST_MEASURED * sum(ratings.values()) > 0
         is_fast = rate >= FAST_FRAMES_PER_S
         if self._is_rated and settings.size_mw is None and not (enough and is_fast):
@@ -226,14 +229,14 @@ class InertiaEvent(ChunkedEstimator):
             )
         machines = tuple(settings.machines)
         if not self._is_rated:
-            machines = tuple(m for m in unrated if names >= {*gen_channels(m, TERMINAL[:2])})
+            machines = tuple(m for m in unrated if names >= {*gen_channels(m, SWING_TERMINAL[:2])})
         voltages = {c.channel for c in found if (c.element, c.quantity) == ("bus", "vm_pu")}
         if settings.load_mw is not None and not voltages:
             raise TableError(
                 "load_mw needs the loads' voltages, and the data has no bus.<id>.vm_pu. "
                 "Add some, or set load_relief in its place."
             )
-        own = tuple(name for m in machines for name in gen_channels(m, TERMINAL))
+        own = tuple(name for m in machines for name in gen_channels(m, SWING_TERMINAL))
         others = *sorted(frequencies.difference(own)), *sorted(voltages if settings.load_mw else ())
         return state._replace(machines=machines, channels=(*own, *others))
 

@@ -17,6 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mlse.core.arrays import Booleans, Floats
+from mlse.core.channels import SWING_TERMINAL
 from mlse.core.results import Status
 from mlse.estimators.inertia.event.onset import sharpest_step
 from mlse.estimators.inertia.event.relief import UNKNOWN_RELIEF, imbalance
@@ -35,7 +36,6 @@ from mlse.estimators.inertia.event.swing import Fit, inverse_inertia
 from mlse.estimators.inertia.event.timing import Aligned, aligned, out_of_step
 from mlse.estimators.inertia.faults import codes, missing_codes
 
-TERMINAL = ("f_hz", "p_mw", "q_mvar", "vm_pu")
 FIT_S = 3.0
 """How long after the onset the terminals are fitted."""
 LEAST_MEASURED = 0.5
@@ -77,7 +77,7 @@ class Disturbance(NamedTuple):
 
     machines: tuple[str, ...]
     channels: tuple[str, ...]
-    """TERMINAL for each machine, then other frequencies, then any voltages of buses."""
+    """SWING_TERMINAL for each machine, then other frequencies, then any voltages of buses."""
     cells: Floats
     """(frames, channels)"""
     dropped: dict[str, Booleans]
@@ -108,7 +108,7 @@ def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inerti
         return Inertia(reasons=("no-machine",))
     running, idle = mva * ~lost, _idle(whole.raw_powers / mva[:, None], onset)
     used = np.ones(len(event.channels), np.bool_)
-    used[: count * len(TERMINAL)] = np.repeat(~lost, len(TERMINAL))
+    used[: count * len(SWING_TERMINAL)] = np.repeat(~lost, len(SWING_TERMINAL))
     signals, faults = _screened(event, used)
     doubtful = ~lost & np.any([*idle.values()], axis=0)
 
@@ -152,7 +152,7 @@ def system_inertia(settings: InertiaEventSettings, event: Disturbance) -> Inerti
         unfitted["missing"] &= ~doubtful & ~_terminals(rejected[None], count)[0, :, :2].any(axis=1)
     # A machine that cannot be fitted is named by its power.
     for code in unfitted.keys() & {"reversed", "model-mismatch"}:
-        rejected[np.flatnonzero(unfitted[code]) * len(TERMINAL) + 1] = True
+        rejected[np.flatnonzero(unfitted[code]) * len(SWING_TERMINAL) + 1] = True
     machines = [f"gen.{name}" for name in event.machines]
     reasons = [*result.reasons, *codes(faults, event.channels), *gaps, *codes(unfitted, machines)]
     status = max(result.status, Status.DEGRADED if reasons else Status.OK)
@@ -214,8 +214,10 @@ def _screened(event: Disturbance, used: Booleans) -> tuple[Floats, dict[str, Boo
 
 
 def _terminals(cells: NDArray[Any], machines: int) -> NDArray[Any]:
-    """The machines' columns of the cells, as (frames, machines, TERMINAL)."""
-    return cells[:, : machines * len(TERMINAL)].reshape(len(cells), machines, len(TERMINAL))
+    """The machines' columns of the cells, as (frames, machines, SWING_TERMINAL)."""
+    return cells[:, : machines * len(SWING_TERMINAL)].reshape(
+        len(cells), machines, len(SWING_TERMINAL)
+    )
 
 
 def _tripped(power: Floats, onset: int, frame_rate: float) -> Booleans:
@@ -230,7 +232,7 @@ def _from_terminals(
 ) -> tuple[Inertia | None, dict[str, Booleans]]:
     """The sum of the machines' energies, or None if too few fit; and why any was not fitted."""
     bases = [(settings.frequency_hz, own or 1.0, own or 1.0, 1.0) for own in mva]
-    terminals = _terminals(signals, len(mva)) / np.reshape(bases, (-1, len(TERMINAL)))
+    terminals = _terminals(signals, len(mva)) / np.reshape(bases, (-1, len(SWING_TERMINAL)))
     whole, rate = np.isfinite(terminals[0]), event.frame_rate
     measured = np.flatnonzero(whole[:, :2].all(axis=1) & ~idle)
     if not measured.size:
@@ -286,7 +288,7 @@ def _weights(good: Booleans, mva: Floats) -> tuple[Floats, bool]:
 
     That takes every running machine's frequency. Otherwise all good channels count alike.
     """
-    own = np.arange(len(mva)) * len(TERMINAL)
+    own = np.arange(len(mva)) * len(SWING_TERMINAL)
     if not (mva.any() and good[own[mva > 0]].all()):
         return good.astype(np.float64), False
     weights = np.zeros(len(good))

@@ -33,7 +33,7 @@ from mlse.estimators.inertia.net.phases import PhaseTest
 from mlse.estimators.inertia.net.spectra import Spectrum
 from mlse.estimators.inertia.net.suspects import Test, without_suspects
 from mlse.estimators.inertia.net.swaps import SwapTest
-from mlse.estimators.inertia.net.terminals import P, Power, Q
+from mlse.estimators.inertia.net.terminals import P, Power, Q, is_idle
 from mlse.estimators.inertia.net.totals import Running, Totals
 from mlse.estimators.inertia.sliding import FrameBuffer, Row, SlidingWindow, Window, as_estimate
 
@@ -184,7 +184,7 @@ class InertiaNet(ChunkedEstimator):
 
     def _estimate(self, time: Any, window: Window, spectrum: Spectrum) -> Row:
         analyser, inputs = self.features.analyser, self.record.inputs
-        idle = np.isin(spectrum.powers, (Power.IDLE, Power.ZERO))
+        idle = is_idle(spectrum.powers)
         refusals = codes({"start-stop": spectrum.powers == Power.SWITCHED}, self._elements)
         refusals += ["all-off"] * bool(idle.size and idle.all())
         if self.inputs is not None and self.totals is None and idle.any():

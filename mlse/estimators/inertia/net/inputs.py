@@ -20,7 +20,7 @@ from mlse.core.arrays import Booleans, Floats
 from mlse.estimators.inertia.net.features import OWN_FEATURES, Features
 from mlse.estimators.inertia.net.injections import WIDTH, Injections
 from mlse.estimators.inertia.net.spectra import BANDS, Spectrum
-from mlse.estimators.inertia.net.terminals import BUS_F, F, P, Power, Terminals, V
+from mlse.estimators.inertia.net.terminals import BUS_F, F, P, Power, Terminals, V, is_idle
 
 VIEWS = 3
 GUESSES = 2
@@ -60,7 +60,7 @@ class Inputs:
         return GUESSES + self.views * OWN_FEATURES + _EXTRAS + WIDTH * bool(self.injections)
 
     def metering(self, spectrum: Spectrum) -> Metering:
-        idle = np.isin(spectrum.powers, (Power.IDLE, Power.ZERO))
+        idle = is_idle(spectrum.powers)
         metered = self.terminals.live(spectrum.lost)[:, P] & ~idle
         return Metering(metered, idle, spectrum.powers == Power.ZERO)
 

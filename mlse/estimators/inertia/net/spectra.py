@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mlse.core.arrays import Booleans, Floats, Integers
 from mlse.estimators.inertia.faults import Faults
-from mlse.estimators.inertia.net.terminals import F, P, Power, Q, Terminals, V
+from mlse.estimators.inertia.net.terminals import F, P, Q, Terminals, V, is_idle
 from mlse.estimators.inertia.screening import SHORTEST_SHARE, Screened, screen
 from mlse.estimators.inertia.swing.window import Energies
 from mlse.numerics.eof import band_rows, fourier
@@ -53,7 +53,7 @@ class Spectrum(NamedTuple):
 
     def idling(self, terminals: Terminals, powers: Integers) -> "Spectrum":
         """The same spectrum, with the P and Q of the machines that are idle in ``powers`` as 0."""
-        idle = np.isin(powers, (Power.IDLE, Power.ZERO))
+        idle = is_idle(powers)
         if not idle.any():
             return self._replace(powers=powers)
         kept = ~np.isin(np.arange(len(self.lost)), terminals.channels(idle, (P, Q)))

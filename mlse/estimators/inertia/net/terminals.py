@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from mlse.core.arrays import Booleans, Floats, Integers
+from mlse.core.channels import SWING_TERMINAL
 from mlse.estimators.inertia.swing.window import (
     FEWEST_FRAMES_PER_S,
     SHORTEST_S,
@@ -20,7 +21,6 @@ from mlse.estimators.inertia.swing.window import (
     window_energies,
 )
 
-QUANTITIES = ("f_hz", "p_mw", "q_mvar", "vm_pu")
 F, P, Q, V, BUS_F = range(5)
 """The columns of ``Terminals.places``."""
 
@@ -44,6 +44,11 @@ class Power(IntEnum):
     """Idle at one end of the window, and loaded elsewhere in it, with a live voltage."""
 
 
+def is_idle(powers: Integers) -> Booleans:
+    """Which of these ``Power`` values read zero, noisily or exactly."""
+    return np.isin(powers, (Power.IDLE, Power.ZERO))
+
+
 @dataclass(frozen=True, eq=False)
 class Terminals:
     """The network's targets as machines. One that is no machine has no channel."""
@@ -62,7 +67,9 @@ class Terminals:
         for element in (target.rpartition(".")[0] for target in targets):
             # A machine is often named after its bus.
             bus = element.replace("gen.", "bus.", 1) + ".f_hz"
-            rows.append([inputs.get(n, -1) for n in (*(f"{element}.{q}" for q in QUANTITIES), bus)])
+            rows.append(
+                [inputs.get(n, -1) for n in (*(f"{element}.{q}" for q in SWING_TERMINAL), bus)]
+            )
         return cls(np.array(rows, np.int64), mva, hz)
 
     def live(self, lost: Booleans) -> Booleans:

@@ -16,7 +16,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from mlse.core.arguments import checked
 from mlse.core.arrays import Booleans, Floats
-from mlse.core.channels import STEADY, gen_channels, parse_column
+from mlse.core.channels import STEADY, SWING_TERMINAL, gen_channels, parse_column
 from mlse.core.chunks import ChunkedEstimator, blocks, peek_seconds
 from mlse.core.clock import check_frame_rate, frame_rate_of
 from mlse.core.errors import SettingsError, TableError
@@ -42,8 +42,6 @@ from mlse.estimators.inertia.swing.window import (
     operating_refusals,
     window_energies,
 )
-
-TERMINAL = ("f_hz", "p_mw", "q_mvar", "vm_pu")
 
 # After either of these, other units may be running behind the meter.
 _STOPPED = ("no-power", "start-stop")
@@ -126,7 +124,7 @@ class InertiaSwing(ChunkedEstimator):
         """The result is None unless this frame ends a window."""
         check_state(isinstance(state, SwingState))
         state, number = _begun(state, frame), state.buffer.clock.rows + 1
-        read = len(state.machines) * len(TERMINAL)
+        read = len(state.machines) * len(SWING_TERMINAL)
         time, cells = frame_cells(frame, _columns(state.machines), read, number)
         return self._advance(self._window(self.settings.frame_rate), state, time, cells)
 
@@ -147,7 +145,7 @@ class InertiaSwing(ChunkedEstimator):
         self, sliding: SlidingWindow, state: SwingState, time: NDArray[Any], cells: Floats
     ) -> tuple[SwingState, Estimate | None]:
         machines = state.machines
-        channels = _columns(machines)[: len(machines) * len(TERMINAL)]
+        channels = _columns(machines)[: len(machines) * len(SWING_TERMINAL)]
         buffer, ends, windows = sliding.advance(state.buffer, channels, time, cells)
         state, rows, statuses = state._replace(buffer=buffer), [], []
         for end, window in zip(ends, windows, strict=True):
@@ -213,7 +211,7 @@ class InertiaSwing(ChunkedEstimator):
     ) -> tuple[Energies, Booleans, list[str]]:
         """Each machine's fit, the channels that were rejected, and their faults' codes."""
         settings, raw = self.settings, window.readings
-        is_frequency = np.arange(len(channels)) % len(TERMINAL) == 0
+        is_frequency = np.arange(len(channels)) % len(SWING_TERMINAL) == 0
         wild = is_frequency & (np.abs(raw / settings.frequency_hz - 1) > OFF_NOMINAL)
         fewest = round(SHORTEST_S * rate)
         clean = screen(np.where(wild, np.nan, raw), rate, is_frequency, fewest, window.stale)
@@ -224,7 +222,7 @@ class InertiaSwing(ChunkedEstimator):
         # The screen takes zeros for lost readings, so a stop shows only in the raw ones.
         operating = operating_refusals(_terminals(raw).transpose(2, 1, 0), rate)
         stopped = np.isin(operating, _STOPPED)
-        read = np.repeat(~stopped, len(TERMINAL))
+        read = np.repeat(~stopped, len(SWING_TERMINAL))
         filled = clean.rejected | np.isnan(raw).any(axis=0) | wild.any(axis=0)
         gaps = _ERROR_BY_GAPS * clean.bridged * _any_of_terminal(filled)
         found = found._replace(
@@ -244,9 +242,9 @@ def _begun(state: SwingState, present: Iterable[Any]) -> SwingState:
     names = {column.channel for column in parsed}
     # Numbers go in their own order.
     found = sorted({c.id for c in parsed if c.element == "gen"}, key=lambda id: (len(id), id))
-    metered = tuple(m for m in found if names.intersection(gen_channels(m, TERMINAL[1:3])))
-    if not any(names.issuperset(gen_channels(name, TERMINAL)) for name in metered):
-        lacking = [c for c in gen_channels((*found, "<id>")[0], TERMINAL) if c not in names]
+    metered = tuple(m for m in found if names.intersection(gen_channels(m, SWING_TERMINAL[1:3])))
+    if not any(names.issuperset(gen_channels(name, SWING_TERMINAL)) for name in metered):
+        lacking = [c for c in gen_channels((*found, "<id>")[0], SWING_TERMINAL) if c not in names]
         raise TableError(
             "inertia-swing needs f_hz, p_mw, q_mvar and vm_pu at a machine's terminal, and the "
             f"data has no machine with all four. Add {', '.join(lacking)}."
@@ -255,13 +253,13 @@ def _begun(state: SwingState, present: Iterable[Any]) -> SwingState:
 
 
 def _columns(machines: tuple[str, ...]) -> tuple[str, ...]:
-    own = (channel for name in machines for channel in gen_channels(name, TERMINAL))
+    own = (channel for name in machines for channel in gen_channels(name, SWING_TERMINAL))
     return (*own, *(f"gen.{name}.p_mw{STEADY}" for name in machines))
 
 
 def _terminals(cells: Floats) -> Floats:
-    return cells.reshape(len(cells), -1, len(TERMINAL))
+    return cells.reshape(len(cells), -1, len(SWING_TERMINAL))
 
 
 def _any_of_terminal(flags: Booleans) -> Booleans:
-    return np.asarray(flags.reshape(-1, len(TERMINAL)).any(axis=1))
+    return np.asarray(flags.reshape(-1, len(SWING_TERMINAL)).any(axis=1))

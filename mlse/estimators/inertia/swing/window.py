@@ -47,10 +47,6 @@ class Energies(NamedTuple):
     refusal: NDArray[np.str_]
     """A code of ``reason``, or the empty string."""
 
-    @property
-    def std_mws(self) -> Floats:
-        return self.energy_mws * linear_std(np.hypot(self.chance, self.steady))
-
 
 def linear_std(log_std: Floats) -> Floats:
     """The relative standard deviation of which two reach as high as two of ln E do."""
